@@ -1,0 +1,53 @@
+"""Settings of the odometry stages."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from pydantic import Field
+
+from rlvio_ros.config.base import Section
+
+
+class LidarOdometryConfig(Section):
+    """Sweep segmentation, the structure monitor, registration and the local map."""
+
+    enabled: bool = Field(True, description="Use the LiDARs.")
+    voxel_size_m: float = Field(0.5, gt=0, description="The local map's finest cell.")
+    max_voxels: int = Field(200_000, ge=1000, description="Cells that the local map may hold.")
+    max_points: int = Field(5000, ge=100, description="Points registered per LiDAR and frame.")
+    sweep_segmentation: bool = Field(
+        True, description="End sweeps at camera stamps. If off, only whole scans are registered."
+    )
+    mode: Literal["auto", "features", "gaussian"] = Field(
+        "auto", description="Registration residuals; with auto, the structure monitor chooses."
+    )
+    unstructured_dof: Literal[3, 6] = Field(
+        6, description="Solve only x, y and yaw in unstructured scenes (3), or all that is seen (6)."
+    )
+
+
+class VisualOdometryConfig(Section):
+    """Feature tracking and the sliding window."""
+
+    enabled: bool = Field(True, description="Use the cameras.")
+    max_features: int = Field(150, ge=20, le=2000, description="Features tracked at once.")
+    max_pixels: int = Field(500_000, ge=10_000, description="Larger images are scaled down.")
+    max_rate_hz: float = Field(20.0, gt=0, description="Faster cameras have frames skipped.")
+    depth_cross_validation: bool = Field(
+        True, description="Check LiDAR depths by reprojection over the window."
+    )
+    position_consistency: bool = Field(
+        True, description="Tie the window to the poses that the LiDAR has corrected."
+    )
+
+
+class FuserConfig(Section):
+    """The smoother and the waiting rules."""
+
+    online_calibration: bool = Field(
+        True, description="Estimate each sensor's rotation, translation and time offset."
+    )
+    deadline_s: float = Field(
+        0.3, gt=0, le=2, description="How long a frame waits for a late sensor, in IMU time."
+    )

@@ -1,0 +1,227 @@
+"""What the stages say to each other.
+
+Time is integer nanoseconds on the IMU clock, and transforms are 4x4 `T_target_source` matrices.
+`body` is the IMU frame. `world` is the frame of the local map, in which the estimator works; users
+see `odom`, which is `world` levelled and kept free of jumps. A pose perturbation is GTSAM's:
+rotation, then translation, both in the body frame.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Stamps = NDArray[np.int64]
+
+NS_PER_S = 1_000_000_000
+CALIBRATION_SIZE = 7
+"""Numbers in one sensor's correction: rotation vector and translation in the body, then time."""
+
+
+class Health(str, Enum):
+    """How far the pose can be trusted."""
+
+    INITIALISING = "initialising"
+    OK = "ok"
+    DEGRADED = "degraded"
+    LOST = "lost"
+
+
+@dataclass(frozen=True)
+class ImuSample:
+    """Angular rate in rad/s and specific force in m/s^2."""
+
+    stamp_ns: int
+    gyro: tuple[float, float, float]
+    accel: tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One cloud's valid points in its LiDAR's frame, with the configured time offset applied."""
+
+    lidar: int
+    start_ns: int
+    end_ns: int
+    points: Array  # (n, 3) float32, C order, finite, in any order
+    times_s: Array  # (n,) float32, after `start_ns`
+
+
+@dataclass(frozen=True)
+class Image:
+    """One picture at the calibrated size, with the configured time offset applied."""
+
+    camera: int
+    stamp_ns: int
+    grey: Array  # (height, width) uint8, C order
+    colour: Array | None = None  # (height, width, 3) uint8 RGB, for the mapper
+
+
+@dataclass(frozen=True)
+class GnssFix:
+    """A satellite fix on the WGS 84 ellipsoid."""
+
+    stamp_ns: int
+    latitude_deg: float
+    longitude_deg: float
+    altitude_m: float
+    covariance: Array  # (3, 3) east, north, up; zeros where the receiver gives none
+
+
+@dataclass(frozen=True)
+class Reset:
+    """Tells the IMU stage to start a new stream, which restarts every other stage."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class ImuBatch:
+    """Consecutive IMU samples. The newest stamp is the clock that every deadline runs on."""
+
+    stream: int  # changes when the IMU stage restarts
+    stamps_ns: Stamps
+    gyro: Array  # (n, 3)
+    accel: Array  # (n, 3)
+
+
+@dataclass(frozen=True)
+class Information:
+    """The cost `d'Hd / 2 - g'd` of a step `d` away from the values that are given here.
+
+    The step holds six numbers for each pose, then three for the velocity at the last stamp
+    if `velocity` is not empty, then `CALIBRATION_SIZE` for each sensor.
+    """
+
+    stamps_ns: Stamps
+    T_world_body: Array  # (poses, 4, 4)
+    velocity: Array  # (3,) in the world, or (0,)
+    calibration: Array  # (sensors, CALIBRATION_SIZE): the LiDARs, then the cameras
+    hessian: Array
+    gradient: Array
+
+
+@dataclass(frozen=True)
+class VisualConstraint:
+    """One camera frame: its stamp ends the LiDAR's sweep, and its pose is the LiDAR's guess."""
+
+    epoch: int  # 0 before the first fused state
+    stamp_ns: int
+    T_world_body: Array
+    live: Information | None  # of the tracks still followed; replaces the previous frame's
+    retired: Information | None  # of the tracks that ended; counts once and stays
+    landmarks: int  # features that constrain this frame
+    cameras_used: Array  # (cameras,) bool
+    pixels: Array  # (n, 2) tracked features in the first working camera, for display
+    has_lidar_depth: Array  # (n,) bool
+
+
+@dataclass(frozen=True)
+class LidarConstraint:
+    """One sweep registered against the local map."""
+
+    epoch: int
+    stamp_ns: int
+    T_world_body: Array
+    information: Information | None
+    at_camera_stamp: bool
+    structure_score: float  # 0 to 1
+    is_structured: bool
+    constrained_directions: int  # 0 to 6
+    matched_share: float  # of the sweep's points, those that agree with the map
+    lidars_used: Array  # (lidars,) bool
+
+
+@dataclass(frozen=True)
+class RegisteredSweep:
+    """A sweep's new points, thinned and deskewed into the body frame at its fused pose."""
+
+    epoch: int
+    stamp_ns: int
+    T_world_body: Array
+    T_odom_body: Array
+    points: Array  # (n, 3) float32
+    planes: Array  # (n, 4) float32: the map's plane there as normal and offset, or zeros
+
+
+@dataclass(frozen=True)
+class FusedState:
+    """The estimate at one frame."""
+
+    epoch: int  # changes whenever `odom` starts anew
+    stamp_ns: int
+    T_world_body: Array
+    velocity: Array  # in the world
+    accel_bias: Array
+    gyro_bias: Array
+    gravity: Array  # in the world, pointing down
+    covariance: Array  # (18, 18): pose, velocity, accelerometer bias, gyro bias, gravity
+    drift_variance: Array  # (2,) of heading and position: the local map's own, which only grows
+    T_odom_world: Array
+    calibration: Array  # (sensors, CALIBRATION_SIZE) corrections to the configured values
+    calibration_sigma: Array  # same shape: what the flight so far says about each
+    calibration_is_free: Array  # same shape, bool: whether it has left its configured value
+    window_stamps_ns: Stamps  # the frames whose poses the smoother still holds
+    window_T_world_body: Array
+    health: Health
+    reason: str  # why health is not ok
+
+    @property
+    def T_odom_body(self) -> Array:
+        """The pose that users see."""
+        return np.asarray(self.T_odom_world @ self.T_world_body)
+
+
+@dataclass(frozen=True)
+class Pose:
+    """One row of the trajectory. Those of the start-up come late, once `odom` is levelled."""
+
+    epoch: int
+    stamp_ns: int
+    T_odom_body: Array
+
+
+@dataclass(frozen=True)
+class Odometry:
+    """The fused state carried forward to the newest IMU sample."""
+
+    epoch: int
+    stamp_ns: int
+    T_odom_body: Array
+    velocity: Array  # in the body
+    angular_velocity: Array  # in the body
+    pose_covariance: Array  # (6, 6): position, then rotation about the axes of `odom`
+    twist_covariance: Array  # (6, 6): linear, then angular, in the body
+    health: Health
+
+
+@dataclass(frozen=True)
+class Notice:
+    """Something that the user should be told, once."""
+
+    stamp_ns: int
+    text: str
+
+
+class Stage(Protocol):
+    """A step of the estimator. It knows nothing of ROS, files, threads or the wall clock."""
+
+    inputs: tuple[type, ...]
+    dropped: int  # frames given up because they came too late or too fast
+
+    def push(self, message: Any) -> None:
+        """Queue a message of one of the `inputs` types. This is cheap."""
+
+    def poll(self) -> list[Any]:
+        """Do at most one frame's work. An empty list means that the stage is waiting."""
+
+    def finish(self) -> None:
+        """Stop waiting for sensors: their input has ended."""
+
+    def warm_up(self) -> None:
+        """Compile or load the kernels."""
