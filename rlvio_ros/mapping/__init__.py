@@ -1,0 +1,1 @@
+"""The mapper: loop closure, relocalisation and GNSS. It moves only `map` -> `odom`."""

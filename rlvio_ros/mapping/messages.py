@@ -1,0 +1,25 @@
+"""What the mapper is told and what it says, beside the vocabulary of the other stages."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from rlvio_ros.measurements import Array, GnssFix
+
+
+@dataclass(frozen=True)
+class PoseHint:
+    """Roughly where the vehicle is in the saved map. Only the horizontal position is used."""
+
+    position: Array  # (3,) in `map`
+
+
+@dataclass(frozen=True)
+class MapCorrection:
+    """Where `odom` lies in `map` at one frame."""
+
+    epoch: int
+    stamp_ns: int
+    T_map_odom: Array | None  # None while not localised
+    status: str  # "mapping", "localised" or "not localised"
+    fix: GnssFix | None  # the IMU's fused position on the Earth, once the heading is known
