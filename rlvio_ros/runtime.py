@@ -1,0 +1,49 @@
+"""Process-wide settings that keep the CPU use low and even."""
+
+from __future__ import annotations
+
+import gc
+import os
+from pathlib import Path
+
+_THREAD_POOLS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OPENCV_FOR_THREADS_NUM",
+)
+
+
+def prepare_libraries() -> None:
+    """Set what the numerical libraries read from the environment when they are imported."""
+    # The matrices are small: a pool of threads spins between them and gains nothing.
+    for pool in _THREAD_POOLS:
+        os.environ.setdefault(pool, "1")
+    # Numba caches beside the source or in the user's cache, and fails if both are read-only.
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    places = (Path(__file__).parent / "__pycache__", user_cache / "numba")
+    if "NUMBA_CACHE_DIR" not in os.environ and not any(map(_is_writable, places)):
+        os.environ["NUMBA_CACHE_DIR"] = str(_private_temporary_folder())
+
+
+def settle_garbage_collector() -> None:
+    """Exempt the libraries' objects from collection, whose full pass would stall a frame."""
+    gc.freeze()
+    gc.enable()
+
+
+def _is_writable(folder: Path) -> bool:
+    existing = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    return os.path.isdir(existing) and os.access(existing, os.W_OK)
+
+
+def _private_temporary_folder() -> Path:
+    """A folder that no other user can have filled: a kernel cache is code."""
+    import tempfile
+
+    folder = Path(tempfile.gettempdir()) / f"rlvio-kernels-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+        return folder
+    return Path(tempfile.mkdtemp(prefix="rlvio-kernels-"))
