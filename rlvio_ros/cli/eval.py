@@ -1,0 +1,45 @@
+"""`rlvio eval`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rlvio_ros.cli.options import ConfigOption
+from rlvio_ros.cli.terminal import say, say_rows
+
+
+def command(
+    estimate: Annotated[Path, typer.Argument(metavar="ESTIMATE", help="TUM or NTU VIRAL CSV.")],
+    reference: Annotated[Path, typer.Argument(metavar="REFERENCE", help="The ground truth.")],
+    config: ConfigOption = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
+) -> None:
+    """Score a trajectory against a reference.
+
+    With --config ntu_viral, by that dataset's official rule: at the prism, and not across gaps.
+    """
+    import json
+    from dataclasses import asdict
+
+    from rlvio_ros.config.loading import load_config
+    from rlvio_ros.evaluation.files import read_trajectory
+    from rlvio_ros.evaluation.metrics import score
+
+    rule = load_config(config).reference
+    result = score(
+        read_trajectory(estimate), read_trajectory(reference), rule.lever_arm_m, rule.max_gap_s
+    )
+    if as_json:
+        say(json.dumps(asdict(result), indent=2))
+        return
+    spread = f"mean {result.ate_mean_m:.4f} m, largest {result.ate_max_m:.4f} m"
+    rows = [("ATE", f"{result.ate_rmse_m:.4f} m RMSE over {result.pairs} poses ({spread})")]
+    if result.relative_rmse_m is not None:
+        rows.append(("Relative error", f"{result.relative_rmse_m:.4f} m RMSE over 1 s"))
+    if result.drift_percent is not None:
+        rows.append(("Drift", f"{result.drift_percent:.3f}% of {result.distance_m:.1f} m"))
+    rows.append(("Coverage", f"{result.coverage:.1%} of the reference"))
+    if any(rule.lever_arm_m):
+        rows.append(("Scored at", f"{rule.lever_arm_m} m in the IMU frame"))
+    say_rows(rows)

@@ -1,0 +1,1 @@
+"""Trajectories, and how far one is from another."""

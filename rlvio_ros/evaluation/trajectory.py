@@ -1,0 +1,62 @@
+"""Stamped positions, with or without orientations."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rlvio_ros.geometry import log_rotation
+from rlvio_ros.measurements import Array, Stamps
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """Poses in order of strictly increasing stamps."""
+
+    stamps_ns: Stamps
+    positions: Array  # (n, 3)
+    quaternions: Array | None = None  # (n, 4) unit x, y, z, w; None if only positions are known
+
+    def __len__(self) -> int:
+        return len(self.stamps_ns)
+
+    @staticmethod
+    def ordered(
+        stamps_ns: ArrayLike, positions: ArrayLike, quaternions: ArrayLike | None = None
+    ) -> Trajectory:
+        """Sort the rows by stamp, and keep the first of those that share one."""
+        stamps, rows = np.unique(np.asarray(stamps_ns, dtype=np.int64), return_index=True)
+        return Trajectory(
+            stamps,
+            np.asarray(positions, dtype=float).reshape(-1, 3)[rows],
+            None if quaternions is None else np.asarray(quaternions, float).reshape(-1, 4)[rows],
+        )
+
+    @staticmethod
+    def from_transforms(stamps_ns: ArrayLike, transforms: ArrayLike) -> Trajectory:
+        """The trajectory of (n, 4, 4) poses."""
+        poses = np.asarray(transforms, dtype=float).reshape(-1, 4, 4)
+        quaternions = [quaternion_of(T[:3, :3]) for T in poses]
+        return Trajectory.ordered(stamps_ns, poses[:, :3, 3], quaternions)
+
+    def track_of(self, body_point: ArrayLike) -> Array:
+        """Where a point that is fixed to the body goes."""
+        point = np.asarray(body_point, dtype=float)
+        if not point.any():
+            return self.positions
+        if self.quaternions is None:
+            raise ValueError("a lever arm needs orientations")
+        axis, w = self.quaternions[:, :3], self.quaternions[:, 3:]
+        twice_cross = 2 * np.cross(axis, point)
+        return np.asarray(self.positions + point + w * twice_cross + np.cross(axis, twice_cross))
+
+
+def quaternion_of(R: Array) -> tuple[float, float, float, float]:
+    """A rotation matrix as x, y, z, w, with w not negative."""
+    x, y, z = log_rotation(R).tolist()
+    angle = math.sqrt(x * x + y * y + z * z)
+    scale = math.sin(angle / 2) / angle if angle else 0.5
+    return x * scale, y * scale, z * scale, math.cos(angle / 2)
