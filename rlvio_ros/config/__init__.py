@@ -7,7 +7,7 @@ from pydantic import Field
 from rlvio_ros.config.base import Section
 from rlvio_ros.config.estimator import FuserConfig, LidarOdometryConfig, VisualOdometryConfig
 from rlvio_ros.config.mapping import GnssConfig, MapperConfig
-from rlvio_ros.config.rig import CameraConfig, ImuConfig, LidarConfig
+from rlvio_ros.config.rig import CameraConfig, ImuConfig, LidarConfig, ReferenceConfig
 from rlvio_ros.config.ros import RosConfig
 
 
@@ -17,6 +17,7 @@ class Config(Section):
     imu: ImuConfig = ImuConfig()
     lidars: tuple[LidarConfig, ...] = ()
     cameras: tuple[CameraConfig, ...] = Field((), max_length=2)
+    reference: ReferenceConfig = ReferenceConfig()
     lidar_odometry: LidarOdometryConfig = LidarOdometryConfig()
     visual_odometry: VisualOdometryConfig = VisualOdometryConfig()
     fuser: FuserConfig = FuserConfig()

@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from rlvio_ros.config.base import Section
+from rlvio_ros.config.transforms import IDENTITY, Transform
 
-Row = tuple[float, float, float, float]
-Transform = tuple[Row, Row, Row, Row]
-IDENTITY: Transform = ((1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (0, 0, 0, 1))
+MAX_IMAGE_SIDE = 16_384
+_Side = Annotated[int, Field(ge=16, le=MAX_IMAGE_SIDE)]
+_Focal = Annotated[float, Field(gt=0)]
 
 
 class ImuConfig(Section):
     """The IMU. Its noise settings are floors: vibration is measured in flight and added."""
 
-    topic: str = Field("", description="sensor_msgs/Imu topic.")
+    topic: str = Field("", description="sensor_msgs/Imu topic; detected if empty.")
+    T_base_imu: Transform | None = Field(
+        None, description="Maps IMU coordinates into base_link's; read from TF if not given."
+    )
+    accel_unit: Literal["auto", "m/s^2", "g"] = Field(
+        "auto", description="Unit of the acceleration; auto tells it from gravity."
+    )
+    gyro_unit: Literal["auto", "rad/s", "deg/s"] = Field(
+        "auto", description="Unit of the angular rate; auto takes rad/s and objects if it is not."
+    )
     gyro_noise: float = Field(3e-4, gt=0, description="Least gyro noise, rad/s/sqrt(Hz).")
     accel_noise: float = Field(4e-3, gt=0, description="Least accelerometer noise, m/s^2/sqrt(Hz).")
     gyro_walk: float = Field(5e-5, gt=0, description="Gyro bias walk, rad/s^2/sqrt(Hz).")
@@ -24,25 +34,81 @@ class ImuConfig(Section):
     gravity: float = Field(9.81, gt=0, description="Local gravity, m/s^2.")
 
 
-class LidarConfig(Section):
-    """One LiDAR."""
+class SensorConfig(Section):
+    """What LiDARs and cameras have in common."""
 
-    topic: str = Field("", description="Point cloud topic.")
+    topic: str = Field("", description="The sensor's topic; detected if empty.")
+    enabled: Literal["auto"] | bool = Field(
+        True, description="true requires the topic, auto uses it if present, false leaves it out."
+    )
+    time_offset_s: float = Field(
+        0.0, gt=-4e9, lt=4e9, description="Added to its stamps to give IMU time."
+    )
+
+
+class LidarConfig(SensorConfig):
+    """One LiDAR, with a PointCloud2 or Livox CustomMsg topic."""
+
     T_imu_lidar: Transform = Field(IDENTITY, description="Maps LiDAR coordinates into the IMU's.")
-    time_offset_s: float = Field(0.0, description="Added to its stamps to give IMU time.")
     min_range_m: float = Field(1.0, ge=0, description="Nearer returns are the airframe's.")
-    max_range_m: float = Field(100.0, gt=0, description="Farther returns are ignored.")
+    max_range_m: float = Field(100.0, gt=0, le=10_000, description="Farther returns are ignored.")
+    time_field: str = Field(
+        "auto",
+        description="The field with each point's time; or azimuth (a clockwise sweep), order "
+        "(evenly, as stored) or none (one instant).",
+    )
+    time_unit: Literal["auto", "s", "ms", "us", "ns"] = Field(
+        "auto", description="Unit of the time field."
+    )
+    stamp_at: Literal["auto", "start", "end"] = Field(
+        "auto", description="The end of the sweep that the header stamps; auto follows the times."
+    )
+    period_s: float = Field(
+        0.0,
+        ge=0,
+        le=1,
+        description="The exact sweep period. If given, late stamps are moved back onto its beat.",
+    )
+
+    @model_validator(mode="after")
+    def _check_ranges(self) -> LidarConfig:
+        if self.min_range_m >= self.max_range_m:
+            raise ValueError("min_range_m must be less than max_range_m")
+        if 0 < self.period_s < 0.01:
+            raise ValueError("period_s must be 0 or at least 0.01")
+        return self
 
 
-class CameraConfig(Section):
-    """One camera."""
+class CameraConfig(SensorConfig):
+    """One camera, with an Image or CompressedImage topic."""
 
-    topic: str = Field("", description="Image or CompressedImage topic.")
     T_imu_camera: Transform = Field(IDENTITY, description="Maps optical coordinates to the IMU's.")
-    time_offset_s: float = Field(0.0, description="Added to its stamps to give IMU time.")
     model: Literal["pinhole", "equidistant"] = Field("pinhole", description="Lens model.")
-    size: tuple[int, int] = Field(description="Width and height in pixels.")
-    intrinsics: tuple[float, float, float, float] = Field(description="fx, fy, cx, cy in pixels.")
+    size: tuple[_Side, _Side] = Field(description="Width and height in pixels.")
+    intrinsics: tuple[_Focal, _Focal, float, float] = Field(description="fx, fy, cx, cy in pixels.")
     distortion: tuple[float, ...] = Field(
-        (0.0, 0.0, 0.0, 0.0), description="k1, k2, p1, p2[, k3], or k1 to k4 if equidistant."
+        (0.0, 0.0, 0.0, 0.0),
+        min_length=4,
+        max_length=5,
+        description="k1, k2, p1, p2[, k3], or k1 to k4 if equidistant.",
+    )
+
+    @model_validator(mode="after")
+    def _check_lens(self) -> CameraConfig:
+        if self.model == "equidistant" and len(self.distortion) != 4:
+            raise ValueError("an equidistant lens has four distortion coefficients")
+        return self
+
+
+class ReferenceConfig(Section):
+    """Ground truth, which only the scoring sees."""
+
+    topic: str = Field(
+        "", description="PoseStamped, PointStamped, TransformStamped or Odometry topic, if any."
+    )
+    lever_arm_m: tuple[float, float, float] = Field(
+        (0.0, 0.0, 0.0), description="The tracked point, such as a prism, in IMU coordinates."
+    )
+    max_gap_s: float | None = Field(
+        None, gt=0, description="Score only between reference samples that are closer than this."
     )

@@ -1,0 +1,97 @@
+"""YAML as people and OpenCV write it, with the line of every key and with limits."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from rlvio_ros.errors import InputError
+from rlvio_ros.text import read_text
+
+MAX_BYTES = 1 << 20
+MAX_DEPTH = 16
+MAX_VALUES = 50_000
+
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
+_FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+
+
+@dataclass
+class Document:
+    """Parsed text. Tags are ignored, so nothing but plain data is ever built."""
+
+    source: str
+    data: Any = None
+    lines: dict[str, int] = field(default_factory=dict)  # by dotted key
+    repeats: dict[str, tuple[int, Any]] = field(default_factory=dict)  # second line and value
+    _values: int = 0
+
+    def build(self, node: yaml.Node, path: tuple[str, ...] = ()) -> Any:
+        """The plain value of a node."""
+        self._values += 1
+        if len(path) > MAX_DEPTH or self._values > MAX_VALUES:
+            raise _too_deep(self.source)
+        self.lines.setdefault(".".join(path), node.start_mark.line + 1)
+        if isinstance(node, yaml.SequenceNode):
+            return [self.build(item, (*path, str(i))) for i, item in enumerate(node.value)]
+        if isinstance(node, yaml.ScalarNode):
+            return node.value if node.style else _scalar(node.value)
+        mapping: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        for key_node, value_node in node.value:
+            key = key_node.value if isinstance(key_node, yaml.ScalarNode) else "?"
+            name, line = ".".join((*path, key)), key_node.start_mark.line + 1
+            self.lines.setdefault(name, line)
+            value = self.build(value_node, (*path, key))
+            if key == "<<" and isinstance(value, dict):
+                merged |= value
+            elif key in mapping:
+                self.repeats[name] = (line, value)
+            else:
+                mapping[key] = value
+        return merged | mapping
+
+
+def _scalar(text: str) -> Any:
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    if _FLOAT.fullmatch(text):
+        return float(text)
+    return _WORDS.get(text.lower(), text)
+
+
+def _too_deep(source: str) -> InputError:
+    return InputError(
+        f"{source} nests deeper than {MAX_DEPTH} levels or holds over {MAX_VALUES} values, "
+        "which no configuration does."
+    )
+
+
+def parse_yaml(text: str, source: str) -> Document:
+    """Parse text; `source` names it in messages."""
+    document = Document(source)
+    text = re.sub(r"(?m)^%YAML.*", "", text).expandtabs(4)  # OpenCV's directive is not YAML
+    try:
+        node = yaml.compose(text, Loader=yaml.BaseLoader)
+    except RecursionError:
+        raise _too_deep(source) from None
+    except yaml.MarkedYAMLError as error:
+        marks = [mark for mark in (error.context_mark, error.problem_mark) if mark]
+        lines = " to ".join(dict.fromkeys(str(mark.line + 1) for mark in marks))
+        raise InputError(f"{source}, line {lines}: not valid YAML: {error.problem}.") from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise InputError(f"{source}, line {line}: not valid YAML: a control character.") from None
+    if node is not None:
+        document.data = document.build(node)
+    return document
+
+
+def read_yaml(path: Path) -> Document:
+    """Parse a file."""
+    return parse_yaml(read_text(path, MAX_BYTES), str(path))
