@@ -1,0 +1,1 @@
+"""Simulated flights. No transform or projection code is shared with the estimator."""

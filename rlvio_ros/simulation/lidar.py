@@ -1,0 +1,104 @@
+"""A LiDAR that moves while it sweeps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rlvio_ros.measurements import Array
+from rlvio_ros.simulation import raycast as rc
+from rlvio_ros.simulation.flight import Flight
+from rlvio_ros.simulation.records import SweepRecord
+from rlvio_ros.simulation.rigs import Lidar
+from rlvio_ros.simulation.scenario import Scenario
+from rlvio_ros.simulation.scenes import Scene
+
+COLUMNS = 1024
+RANGE_NOISE_M = 0.02
+BEAM_NOISE = np.radians(0.01)
+_DROPOUT = 0.02
+_OUSTER_CENTRE = np.array([0, 0, 0.03618])
+_LIVOX_SHOTS, _LIVOX_LINES = 5000, 4
+
+
+def sweep_records(
+    scenario: Scenario,
+    flight: Flight,
+    scene: Scene,
+    lidar: Lidar,
+    index: int,
+    end_s: float,
+    rng: np.random.Generator,
+) -> Iterator[SweepRecord]:
+    """The sweeps of one LiDAR, each with noise that does not depend on the others."""
+    first_s, cycle_phase, key = rng.uniform(0, 0.1), rng.integers(12), rng.integers(2**62)
+    for count, start in enumerate(np.arange(first_s, end_s - 0.1, lidar.period_s).tolist()):
+        if start < scenario.start_s or scenario.has("no-lidar", start + 0.05, index):
+            continue
+        noise = np.random.default_rng([key, count])
+        points, offsets, intensity = _sweep(flight, scene, lidar, start, noise)
+        arrival = start + max(0, -lidar.time_offset_s) + 0.1 + noise.uniform(0.004, 0.012)
+        lateness = 0.0
+        if scenario.has("sawtooth", sensor=index):
+            # Intervals of 70 ms, 100 ms, then ten of 103 ms.
+            lateness = 0.003 * max((count + cycle_phase) % 12 - 1, 0) + abs(noise.normal(0, 2e-4))
+        stamp = start - lidar.time_offset_s
+        yield SweepRecord(arrival + lateness, stamp, index, lateness, points, offsets, intensity)
+
+
+def _pattern(lidar: Lidar, start_s: float) -> tuple[Array, Array, Array]:
+    """The times of the shots, and each beam's azimuth and elevation as (shots, beams)."""
+    if lidar.beams:
+        turn = np.arange(COLUMNS)[:, None] / COLUMNS
+        stagger = np.radians(np.resize([3.1, 1.0, -1.0, -3.1], lidar.beams))
+        fan = np.radians(np.linspace(lidar.half_fan_deg, -lidar.half_fan_deg, lidar.beams))
+        return turn[:, 0] * lidar.period_s, np.pi - 2 * np.pi * turn + stagger, fan + 0 * turn
+    # Two unrelated rates fill the band from -7 to 52 degrees and never retrace it.
+    offsets = np.arange(_LIVOX_SHOTS) * lidar.period_s / _LIVOX_SHOTS
+    t, line = start_s + offsets[:, None], np.arange(_LIVOX_LINES) - 1.5
+    azimuth = 2 * np.pi * (181.37 * t % 1) + 0.01 * line
+    return offsets, azimuth, np.radians(22.5 + 27.5 * np.sin(2 * np.pi * 10.618 * t) + 1.3 * line)
+
+
+def _sweep(
+    flight: Flight, scene: Scene, lidar: Lidar, start_s: float, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    offsets, azimuth, elevation = _pattern(lidar, start_s)
+    beams = azimuth.shape[1]
+    centre, far_m = (_OUSTER_CENTRE, 100.0) if lidar.beams else (np.zeros(3), 60.0)
+    noise = rng.standard_normal((3, *azimuth.shape), np.float32)
+    stated = _directions(azimuth, elevation).reshape(-1, 3)
+    fired = _directions(azimuth + BEAM_NOISE * noise[0], elevation + BEAM_NOISE * noise[1])
+
+    # Every shot leaves from the pose of its own instant.
+    R_world_body = flight.rotation(start_s + offsets)
+    R_world_lidar = R_world_body @ lidar.rotation
+    origins = flight.position(start_s + offsets)
+    origins += R_world_body @ (lidar.translation + lidar.rotation @ centre)
+    directions = (fired @ R_world_lidar.transpose(0, 2, 1)).reshape(-1, 3)
+    count = len(directions)
+    order = np.arange(count) if lidar.beams else np.argsort(azimuth.ravel())
+    starts = np.r_[0 : count : rc.PACKET, count]
+    world = scene.at(start_s + 0.05)
+    ranges, hits = np.empty(count, np.float32), np.empty(count, np.int32)
+    ranges[order], hits[order] = world.cast(
+        origins[order // beams].T, directions[order].T, starts, R_world_lidar[0, :, 2], far_m
+    )
+
+    chance = world.shapes[hits, rc.REFLECTIVITY] * (1 - _DROPOUT)
+    chance *= np.minimum(1, 2.5 * (1 - ranges / far_m))
+    returned = (hits >= 0) & (rng.random(count) < chance)
+    # Four arms of the airframe cross the beams on one side of the fan.
+    on_arm = ((azimuth % (np.pi / 2) - np.pi / 4) ** 2 < 0.04**2) & (elevation < -0.1)
+    ranges[on_arm.ravel()] = rng.uniform(0.35, 0.8, on_arm.sum())
+    returned |= on_arm.ravel()
+    ranges += RANGE_NOISE_M * noise[2].ravel()
+    points = (stated * ranges[:, None] + centre.astype(np.float32)) * returned[:, None]
+    return points, np.repeat(offsets, beams), world.shapes[hits, rc.ALBEDO] * returned
+
+
+def _directions(azimuth: Array, elevation: Array) -> Array:
+    azimuth, elevation = azimuth.astype(np.float32), elevation.astype(np.float32)
+    level = np.cos(elevation)
+    return np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], -1)
