@@ -7,7 +7,7 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 PACKAGE = "rlvio_ros"
-NODES = ["imu_preintegration", "visual_odometry", "lidar_odometry", "fuser", "mapper"]
+NODES = ["imu_preintegration", "visual_odometry", "lidar_odometry", "fuser", "mapper", "truth_overlay"]
 
 ROS = [
     "ros-rclpy[fastrtps]",
@@ -27,16 +27,18 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
-    package_data={"": ["*.yaml", "presets/*.yaml", "*.xml", "*.html", "*.js"]},
+    package_data={"": ["*.xml", "*.html", "*.js"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (f"share/{PACKAGE}", ["package.xml"]),
-        (f"share/{PACKAGE}/config", glob("config/*.*")),
+        (f"share/{PACKAGE}/config", glob("config/*.yaml")),
         (f"share/{PACKAGE}/launch", glob("launch/*.py")),
         (f"share/{PACKAGE}/rviz", glob("rviz/*.rviz")),
     ],
     install_requires=[
+        "backports.zstd; python_version < '3.14'",
         "gtsam>=4.3a1,<5",
+        "lz4",
         "numba>=0.59",
         "numpy>=1.22",
         "opencv-python-headless>=4.8",
@@ -60,7 +62,7 @@ setup(
     entry_points={
         "console_scripts": [
             f"rlvio = {PACKAGE}.cli.main:main",
-            *(f"{node} = {PACKAGE}.nodes.{node}:main" for node in NODES),
+            *(f"{node} = {PACKAGE}.nodes.main:{node}" for node in NODES),
         ]
     },
     zip_safe=False,

@@ -75,7 +75,8 @@ def _cells(line: str) -> list[str]:
     line = line.strip()
     separator = next((mark for mark in ";|" if mark in line), None)
     words = line.split(separator)
-    if separator is None and (len(words) < 4 or any(word.endswith(",") for word in words)):
+    spaced = len(words) >= 4 and not any(word.endswith(",") for word in words)
+    if separator is None and "," in line and not spaced:
         words = line.split(",")
     elif "." not in line:
         # Commas that separate nothing, in a row without points, are decimal commas.

@@ -71,12 +71,12 @@ def compare(
     estimate: Trajectory,
     reference: Trajectory,
     lever_arm: Sequence[float] = (0.0, 0.0, 0.0),
-    max_gap_s: float = 0.0,
+    max_gap_s: float | None = None,
 ) -> Comparison:
     """Pair two trajectories in time, and align the estimate with the reference.
 
     `lever_arm` is the point that the reference tracks, in the estimate's body frame. The reference
-    is interpolated between samples less than `max_gap_s` apart; 0 derives that from its rate.
+    is interpolated between samples less than `max_gap_s` apart; None derives it from the rate.
     """
     if any(lever_arm) and estimate.quaternions is None:
         raise InputError(
@@ -90,7 +90,10 @@ def compare(
         stamps, theirs = reference.stamps_ns[paired], reference.positions[paired]
     else:
         theirs, paired = _interpolate(
-            reference.stamps_ns, reference.positions, estimate.stamps_ns, max_gap_s * NS_PER_S
+            reference.stamps_ns,
+            reference.positions,
+            estimate.stamps_ns,
+            (max_gap_s or 0) * NS_PER_S,
         )
         stamps, ours = estimate.stamps_ns[paired], track[paired]
     if len(stamps) < MIN_PAIRS:
@@ -108,7 +111,7 @@ def score(
     estimate: Trajectory,
     reference: Trajectory,
     lever_arm: Sequence[float] = (0.0, 0.0, 0.0),
-    max_gap_s: float = 0.0,
+    max_gap_s: float | None = None,
 ) -> Score:
     """The figures of `compare`."""
     return compare(estimate, reference, lever_arm, max_gap_s).score()
