@@ -1,0 +1,231 @@
+"""What happens to a finished key frame: it joins the graph, takes its fixes and seeks a match."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rlvio_ros.geometry import invert, make_transform
+from rlvio_ros.mapping.atlas import Atlas, blend_rows
+from rlvio_ros.mapping.gnss import GnssFusion, Sighting, to_enu
+from rlvio_ros.mapping.graph import PoseGraph
+from rlvio_ros.mapping.keyframes import KeyFrame, KeyFrameStore, Stretch
+from rlvio_ros.mapping.places import Expectation, Places, Search
+from rlvio_ros.mapping.registration import Match
+from rlvio_ros.measurements import Array, GnssFix, Stamps
+
+LEAST_LOOP_M = 30.0
+HINT_RADIUS_M = 10.0
+TRUSTED_M = 30.0  # of flight from the nearest match with a saved map
+TRUSTED_SIGMA_M = 0.25  # of drift from there
+_FIX_RADIUS_M = 30.0
+_LOOP_RANGE_M = 15.0
+_MAP_RANGE_M = 30.0
+_LOOP_SPACING_M = 10.0
+_DRIFT_SIGMAS = 4.0
+_QUERY_KEY_FRAMES = 5
+_HURRIED_SEARCHES = 6
+
+
+@dataclass
+class Segment:
+    """Consecutive key frames that odometry connects."""
+
+    first: int
+    is_placed: bool  # in `map`; otherwise it is adrift in a frame of its own
+    stretches: list[Stretch] = field(default_factory=list)
+    links: list[Stretch] = field(default_factory=list)  # those matched with other segments
+
+    @property
+    def nodes(self) -> range:
+        """Its places in the graph and the store."""
+        return range(self.first, self.first + len(self.stretches))
+
+
+class Backend:
+    """The key frames of a saved map, if any, then those of this run."""
+
+    def __init__(self, store: KeyFrameStore, saved: Atlas | None) -> None:
+        self.graph = PoseGraph()
+        self.gnss = GnssFusion(self.graph)
+        self.segments: list[Segment] = []
+        self.segment: Segment | None = None
+        self.saved = len(saved.T_map_key) if saved else 0
+        self._places = Places(store)
+        self._hint: tuple[Array, float] | None = None
+        self._searches = 0
+        self._next_loop_m = 0.0
+        if saved:
+            for _, key_frame in saved:
+                self._places.add(key_frame)
+            self.graph.add_saved(np.array(list(saved.T_map_key.values())))
+            self.gnss.origin = saved.origin
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether the odometry is connected with `map`. The very first segment defines it."""
+        return self.segment.is_placed if self.segment else not len(self.graph)
+
+    @property
+    def is_hurried(self) -> bool:
+        """Whether key frames should come quickly, because a search has just begun."""
+        return not self.is_placed and self._searches < _HURRIED_SEARCHES
+
+    def cut(self) -> None:
+        """Connect the next key frame with none before it."""
+        self.segment, self._hint, self._searches, self._next_loop_m = None, None, 0, 0.0
+        self.gnss.forget_strays()
+
+    def hint(self, position: Array, travelled_m: float) -> None:
+        """Search near this place first."""
+        self._hint, self._searches = (position, travelled_m), 0
+
+    def add(
+        self,
+        key_frame: KeyFrame,
+        stretch: Stretch,
+        T_level_world: Array,
+        fixes: Sequence[GnssFix],
+        antennas: Array,
+    ) -> None:
+        """Take a key frame, and its fixes with the antenna's position in it at each."""
+        node = len(self.graph)
+        if self.segment is None:
+            self.segment = Segment(node, self.is_placed)
+            self.segments.append(self.segment)
+            self.graph.start(T_level_world @ stretch.T_world_key, stretch.tilt_variance)
+        else:
+            previous = self.segment.stretches[-1]
+            step = invert(previous.T_world_key) @ stretch.T_world_key
+            variances = np.repeat(np.maximum(stretch.variance - previous.variance, 1e-10), 3)
+            self.graph.extend(step, variances, stretch.tilt_variance)
+        self.segment.stretches.append(stretch)
+        self._places.add(key_frame)
+
+        sighting = Sighting.of(node, fixes, antennas) if fixes else None
+        if sighting and not self.saved:
+            self._use_fixes(self.segment, sighting)
+        if self.segment.is_placed:
+            self._close_loop(self.segment)
+        else:
+            self._relocalise(self.segment, sighting)
+
+    def is_trusted(self, segment: Segment, travelled_m: float, variance: Array) -> bool:
+        """Whether a moment of a segment has a pose in `map`: with a saved one, near a match."""
+        return segment.is_placed and (
+            not self.saved
+            or any(
+                abs(travelled_m - link.travelled_m) <= TRUSTED_M
+                and abs(variance[1] - link.variance[1]) <= TRUSTED_SIGMA_M**2
+                for link in reversed(segment.links)
+            )
+        )
+
+    def atlas(self) -> Atlas:
+        """Every key frame whose place in `map` is known."""
+        poses = self.graph.refined_poses()
+        nodes = [*range(self.saved), *(node for _, node, _ in self._trusted())]
+        return Atlas(self._places.store, {node: poses[node] for node in nodes}, self.gnss.origin)
+
+    def trajectory(self, atlas: Atlas) -> Iterator[tuple[Stamps, Array]]:
+        """This run's stamps and `T_map_body`, a key frame at a time."""
+        for segment, node, stretch in self._trusted():
+            neighbours = [
+                (segment.stretches[other - segment.first], atlas.T_map_key[other])
+                for other in (node - 1, node + 1)
+                if other in segment.nodes and other in atlas.T_map_key
+            ]
+            yield blend_rows(atlas.store[node], (stretch, atlas.T_map_key[node]), neighbours)
+
+    def _trusted(self) -> Iterator[tuple[Segment, int, Stretch]]:
+        for segment in self.segments:
+            for node, stretch in zip(segment.nodes, segment.stretches, strict=True):
+                if self.is_trusted(segment, stretch.travelled_m, stretch.variance):
+                    yield segment, node, stretch
+
+    def _placed_nodes(self) -> list[int]:
+        return [node for segment in self.segments if segment.is_placed for node in segment.nodes]
+
+    def _use_fixes(self, segment: Segment, sighting: Sighting) -> None:
+        if segment.is_placed and self.gnss.origin:
+            self.gnss.fuse(sighting, self._placed_nodes())
+        elif segment.is_placed:
+            self.gnss.place(sighting, self._placed_nodes())
+        elif self.gnss.origin:
+            segment.is_placed = self.gnss.place(sighting, segment.nodes)
+
+    def _targets(self, segment: Segment) -> Array:
+        """The nodes that the newest may be matched with."""
+        if self.saved:
+            return np.arange(self.saved)
+        nodes = np.array(self._placed_nodes(), np.intp)
+        travelled = np.array([stretch.travelled_m for stretch in segment.stretches])
+        recent = segment.first + np.searchsorted(travelled, travelled[-1] - LEAST_LOOP_M)
+        return np.asarray(nodes[nodes < recent])
+
+    def _close_loop(self, segment: Segment) -> None:
+        stretch, node = segment.stretches[-1], segment.nodes[-1]
+        targets = self._targets(segment)
+        if not len(targets) or stretch.travelled_m < self._next_loop_m:
+            return
+        poses = self.graph.poses()
+        radii, turns = _drift_bounds(segment, poses, targets)
+        gaps = np.linalg.norm(poses[targets, :3, 3] - poses[node, :3, 3], axis=1)
+        near = gaps < radii + (_MAP_RANGE_M if self.saved else _LOOP_RANGE_M)
+        if not near.any():
+            return
+        nearest = np.flatnonzero(near)[np.argmin(gaps[near])]
+        expected = Expectation(poses[node], radii[nearest], turns[nearest])
+        found = Search(self._places, poses, [node], targets[near], targets).run(expected)
+        if found and self.graph.add_loop(found[0], node, found[1]):
+            if found[0] < segment.first:
+                segment.links.append(stretch)
+            if not self.saved:
+                self._next_loop_m = stretch.travelled_m + _LOOP_SPACING_M
+
+    def _relocalise(self, segment: Segment, sighting: Sighting | None) -> None:
+        self._searches += 1
+        poses, targets = self.graph.poses(), self._targets(segment)
+        query = list(segment.nodes[::-1][:_QUERY_KEY_FRAMES])
+        found: tuple[int, Match] | None = None
+        for expected in (*self._guesses(segment, sighting), None):
+            candidates = targets
+            if expected:
+                gaps = np.linalg.norm(poses[targets, :2, 3] - expected.T_map_query[:2, 3], axis=1)
+                candidates = targets[gaps < expected.radius_m + _MAP_RANGE_M]
+            if len(candidates) and not found:
+                found = Search(self._places, poses, query, candidates, targets).run(expected)
+        if found:
+            self.graph.join(segment.nodes, found[0], query[0], found[1])
+            self.gnss.forget_strays()
+            segment.is_placed, self._hint = True, None
+            segment.links.append(segment.stretches[-1])
+
+    def _guesses(self, segment: Segment, sighting: Sighting | None) -> Iterator[Expectation]:
+        if self._hint:
+            position, travelled_m = self._hint
+            radius_m = HINT_RADIUS_M + max(0.0, segment.stretches[-1].travelled_m - travelled_m)
+            yield Expectation(make_transform(np.eye(3), position), radius_m, np.inf)
+        if sighting and self.gnss.origin:
+            position = np.median(to_enu(sighting.geodetic, self.gnss.origin), axis=0)
+            yield Expectation(make_transform(np.eye(3), position), _FIX_RADIUS_M, np.inf)
+
+
+def _drift_bounds(segment: Segment, poses: Array, targets: Array) -> tuple[Array, Array]:
+    """How far and by what angle the odometry can have drifted since each target.
+
+    Loops are left out, so that a wrong one cannot hide the right ones.
+    """
+    variances = np.array([stretch.variance for stretch in segment.stretches])
+    heading, position = np.diff(variances, axis=0, append=variances[-1:]).T
+    levers = poses[segment.nodes[-1], :3, 3] - poses[segment.nodes, :3, 3]
+    position = position + heading * np.sum(levers**2, axis=1)
+    stamps = [stretch.stamp_ns for stretch in segment.stretches]
+    last_link = np.searchsorted(stamps, segment.links[-1].stamp_ns) if segment.links else 0
+    since = np.where(targets < segment.first, last_link, targets - segment.first)
+    position_sigma, heading_sigma = (
+        np.sqrt(np.cumsum(steps[::-1])[::-1][since]) for steps in (position, heading)
+    )
+    return 1.0 + _DRIFT_SIGMAS * position_sigma, np.radians(2.0) + _DRIFT_SIGMAS * heading_sigma

@@ -1,0 +1,46 @@
+"""Voxel arithmetic on clouds whose z axis points up."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rlvio_ros.measurements import Array
+
+_AXIS_BITS = 21
+
+
+def voxel_keys(points: Array, size_m: float | Array) -> Array:
+    """One integer for each point's voxel. The voxel above has the next integer."""
+    cells = np.floor(points / size_m).astype(np.int64) + (1 << (_AXIS_BITS - 1))
+    return np.asarray((cells[:, 0] << 2 * _AXIS_BITS) + (cells[:, 1] << _AXIS_BITS) + cells[:, 2])
+
+
+def voxel_centroids(points: Array, size_m: float) -> Array:
+    """The mean of each voxel's points."""
+    _, voxel, counts = np.unique(
+        voxel_keys(points, size_m), return_inverse=True, return_counts=True
+    )
+    sums = np.column_stack([np.bincount(voxel, axis, len(counts)) for axis in points.T])
+    return np.asarray(sums / counts[:, None])
+
+
+def is_upright(points: Array) -> Array:
+    """Which points lie on walls, trunks and the like: those with others 1 to 2 m above or below.
+
+    The gap is limited so that a floor and its ceiling do not count.
+    """
+    keys, voxel = np.unique(voxel_keys(points, np.array([1.0, 1.0, 0.5])), return_inverse=True)
+    upright = np.zeros(len(keys), bool)
+    for step in range(1, 5):
+        layers = keys[step:] - keys[:-step]
+        stacked = (layers >= 2) & (layers <= 4)
+        upright[step:] |= stacked
+        upright[:-step] |= stacked
+    return np.asarray(upright[voxel])
+
+
+def at_most(rows: Array, count: int) -> Array:
+    """An even selection of the rows."""
+    if len(rows) <= count:
+        return rows
+    return np.asarray(rows[np.linspace(0, len(rows) - 1, count).astype(np.intp)])

@@ -1,0 +1,70 @@
+"""Following one epoch of the odometry: its drift, and the pose of each picture and fix."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections import deque
+
+import numpy as np
+
+from rlvio_ros.geometry import local_step, retract
+from rlvio_ros.measurements import Array, FusedState
+
+# Of heading and position. The estimator's own figures leave out what it does not model.
+_LEAST_VARIANCE_PER_M = np.array([1.5e-4, 0.02]) ** 2
+_LEAST_VARIANCE_PER_S = np.array([2e-5, 0.002]) ** 2
+_HISTORY = 60
+
+
+class Follower:
+    """The recent states of one epoch."""
+
+    def __init__(self, state: FusedState) -> None:
+        self.state = state
+        self.travelled_m = 0.0
+        self._first_ns = state.stamp_ns
+        self._waypoint = state.T_world_body[:3, 3]
+        self._history = deque([(state.stamp_ns, state.T_world_body)], maxlen=_HISTORY)
+        self._untied = self._tied = np.zeros(2)
+        self._lowest = _pose_variance(state)
+
+    @property
+    def variance(self) -> Array:
+        """Of heading and position, gathered since the epoch began. It only grows."""
+        seconds = (self.state.stamp_ns - self._first_ns) * 1e-9
+        floor = _LEAST_VARIANCE_PER_M * self.travelled_m + _LEAST_VARIANCE_PER_S * seconds
+        return np.asarray(self.state.drift_variance + self._tied + self._untied + floor)
+
+    def add(self, state: FusedState) -> None:
+        """Take the next state."""
+        self.state = state
+        self._history.append((state.stamp_ns, state.T_world_body))
+        position = state.T_world_body[:3, 3]
+        step_m = float(np.linalg.norm(position - self._waypoint))
+        if step_m > 0.2:  # shorter steps are mostly noise
+            self.travelled_m, self._waypoint = self.travelled_m + step_m, position
+        # While no sensor holds the pose to the local map, its variance there climbs.
+        current = _pose_variance(state)
+        has_recovered = current < self._lowest + self._untied / 4
+        self._tied = self._tied + np.where(has_recovered, self._untied, 0)
+        self._lowest = np.where(has_recovered, current, self._lowest)
+        self._untied = np.where(has_recovered, 0, np.maximum(self._untied, current - self._lowest))
+
+    def pose_at(self, stamp_ns: int) -> Array | None:
+        """`T_world_body` between two recent states."""
+        after = bisect_left(self._history, stamp_ns, key=lambda entry: entry[0])
+        if after == len(self._history):
+            return None
+        end_ns, T_end = self._history[after]
+        if end_ns == stamp_ns:
+            return T_end
+        if after == 0:
+            return None
+        start_ns, T_start = self._history[after - 1]
+        share = (stamp_ns - start_ns) / (end_ns - start_ns)
+        return retract(T_start, share * local_step(T_start, T_end))
+
+
+def _pose_variance(state: FusedState) -> Array:
+    up = state.gravity / np.linalg.norm(state.gravity)
+    return np.array([up @ state.covariance[:3, :3] @ up, np.trace(state.covariance[3:6, 3:6]) / 2])

@@ -1,0 +1,132 @@
+"""Key frames: a few metres of flight each, condensed into one level frame."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from rlvio_ros.geometry import invert, make_transform, rotation_between, transform_points
+from rlvio_ros.mapping.clouds import voxel_centroids
+from rlvio_ros.mapping.views import View, colour_points, find_landmarks
+from rlvio_ros.measurements import NS_PER_S, Array, FusedState, RegisteredSweep, Stamps
+
+VOXEL_M = 0.25
+MAX_RANGE_M = 100.0
+SPACING_M = 4.0
+SHORTEST_NS = NS_PER_S
+LONGEST_NS = 10 * NS_PER_S
+_MAX_POINTS = 40_000
+_MAX_VIEWS = 4
+_DOWN = np.array([0.0, 0.0, -1.0])
+
+
+@dataclass(frozen=True)
+class KeyFrame:
+    """What was seen on one stretch, in a frame at its middle whose z axis points up."""
+
+    points: Array  # (n, 3) float32
+    colours: Array  # (n, 4) uint8: RGB, then 255 where a camera saw the point and 0 elsewhere
+    descriptors: Array  # (m, 32) uint8: ORB features of one picture
+    rays: Array  # (m, 2) float32: x/z and y/z of each feature in the camera
+    depths: Array  # (m,) float32: z of each feature in the camera, or 0 where unknown
+    T_key_camera: Array
+    stamps_ns: Stamps  # (k,) of the trajectory's rows
+    T_key_body: Array  # (k, 4, 4)
+
+
+class KeyFrameSource(Protocol):
+    """Key frames that are loaded when they are needed."""
+
+    def __getitem__(self, index: int, /) -> KeyFrame:
+        """The key frame in this place."""
+
+
+class KeyFrameStore(KeyFrameSource, Protocol):
+    """Where new key frames go. A list will do for a short flight."""
+
+    def append(self, key_frame: KeyFrame, /) -> None:
+        """Keep one more."""
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Where the odometry put a key frame, and how sure it was."""
+
+    stamp_ns: int
+    T_world_key: Array
+    travelled_m: float  # since the epoch began
+    variance: Array  # (2,) of heading and position, gathered since the epoch began
+    tilt_variance: float
+
+
+def levelled_odom(state: FusedState) -> Array:
+    """`T_level_world`: `odom`, turned upright by the newest estimate of gravity."""
+    R = rotation_between(state.T_odom_world[:3, :3] @ state.gravity, _DOWN)
+    return np.asarray(make_transform(R, np.zeros(3)) @ state.T_odom_world)
+
+
+class KeyFrameBuilder:
+    """Gathers one stretch of flight in bounded memory, however long it lasts."""
+
+    def __init__(self) -> None:
+        self._path: list[tuple[int, Array, float, Array]] = []
+        self._rows: list[tuple[int, Array]] = []
+        self._clouds: list[Array] = []
+        self._point_stride = 1
+        self._views: list[View] = []
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no state has been added."""
+        return not self._path
+
+    def is_due(self, hurry: bool) -> bool:
+        """Whether the stretch is long enough, or in a hurry merely old enough."""
+        (first_ns, _, first_m, _), (last_ns, _, last_m, _) = self._path[0], self._path[-1]
+        is_long = hurry or last_m - first_m >= SPACING_M
+        return last_ns - first_ns >= (SHORTEST_NS if is_long else LONGEST_NS)
+
+    def add_state(self, state: FusedState, travelled_m: float, variance: Array) -> None:
+        """Extend the stretch."""
+        self._path.append((state.stamp_ns, state.T_world_body[:3, 3], travelled_m, variance))
+
+    def add_row(self, stamp_ns: int, T_world_body: Array) -> None:
+        """Keep a row of the trajectory."""
+        self._rows.append((stamp_ns, T_world_body))
+
+    def add_sweep(self, sweep: RegisteredSweep) -> None:
+        """Keep a share of every sweep: whole sweeps may each cover only a sector."""
+        points = sweep.points[len(self._clouds) % self._point_stride :: self._point_stride]
+        self._clouds.append(transform_points(sweep.T_world_body, points))
+        if sum(map(len, self._clouds)) > _MAX_POINTS:
+            self._clouds = [cloud[::2].copy() for cloud in self._clouds]
+            self._point_stride *= 2
+
+    def add_view(self, view: View) -> None:
+        """Keep the newest picture, and earlier ones spread over the stretch."""
+        self._views.append(view)
+        if len(self._views) > _MAX_VIEWS:
+            stamps = np.array([view.image.stamp_ns for view in self._views])
+            del self._views[1 + int(np.argmin(stamps[2:] - stamps[:-2]))]
+
+    def build(self, newest: FusedState) -> tuple[KeyFrame, Stretch]:
+        """Condense the stretch, which `newest` ends."""
+        stamp_ns, origin, travelled_m, variance = self._path[len(self._path) // 2]
+        T_world_key = make_transform(levelled_odom(newest)[:3, :3].T, origin)
+        T_key_world = invert(T_world_key)
+
+        points = transform_points(T_key_world, np.concatenate([np.empty((0, 3)), *self._clouds]))
+        points = points[np.einsum("ni,ni->n", points, points) < MAX_RANGE_M**2]
+        points = voxel_centroids(points, VOXEL_M).astype(np.float32)
+        views = [view.moved(T_key_world) for view in self._views]
+        key_frame = KeyFrame(
+            points,
+            colour_points(points, views),
+            *find_landmarks(points, views),
+            np.array([stamp for stamp, _ in self._rows], np.int64),
+            T_key_world @ np.array([T for _, T in self._rows]).reshape(-1, 4, 4),
+        )
+        tilt_variance = np.trace(newest.covariance[15:, 15:]) / (newest.gravity @ newest.gravity)
+        return key_frame, Stretch(stamp_ns, T_world_key, travelled_m, variance, tilt_variance / 2)

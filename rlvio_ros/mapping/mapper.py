@@ -1,0 +1,252 @@
+"""The fifth stage. It listens to the odometry and answers with `map` -> `odom`."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rlvio_ros.config import Config
+from rlvio_ros.geometry import corrected_extrinsic, invert, transform_points
+from rlvio_ros.mapping.atlas import Atlas
+from rlvio_ros.mapping.backend import Backend
+from rlvio_ros.mapping.follower import Follower
+from rlvio_ros.mapping.gnss import to_geodetic
+from rlvio_ros.mapping.graph import point_covariance
+from rlvio_ros.mapping.keyframes import KeyFrameBuilder, KeyFrameStore, levelled_odom
+from rlvio_ros.mapping.messages import MapCorrection, PoseHint
+from rlvio_ros.mapping.views import Lens, View, shows_something
+from rlvio_ros.measurements import (
+    NS_PER_S,
+    Array,
+    FusedState,
+    GnssFix,
+    Health,
+    Image,
+    Notice,
+    Pose,
+    RegisteredSweep,
+)
+
+MAPPING, LOCALISED, NOT_LOCALISED = "mapping", "localised", "not localised"
+_QUEUE_LENGTH = 1000
+_PICTURE_SPACING_NS = NS_PER_S * 4 // 10
+# A receiver's error lasts for minutes, so averaging its fixes removes only part of it.
+_LASTING_SHARE = 0.5
+
+
+@dataclass
+class Tally:
+    """What the summary needs beyond the graph."""
+
+    frames: int = 0
+    localised_frames: int = 0
+    first_ns: int | None = None
+    first_localised_ns: int | None = None
+    fixes: int = 0
+    lateral_variance: float = 0.0  # the largest, once georeferenced
+    height_variance: float = 0.0
+
+
+class Mapper:
+    """Loop closure, relocalisation and GNSS, as a `Stage`."""
+
+    inputs: tuple[type, ...] = (FusedState, RegisteredSweep, Pose, Image, GnssFix, PoseHint)
+
+    def __init__(self, config: Config, store: KeyFrameStore, saved: Atlas | None = None) -> None:
+        """`store` must be empty. With a `saved` map, `map` is that map's frame."""
+        self.config = config
+        self.backend = Backend(store, saved)
+        self.tally = Tally()
+        self.status = NOT_LOCALISED if saved else MAPPING
+        self.dropped = 0
+        self._lenses = [Lens(camera) for camera in config.cameras]
+        self._queue: deque[FusedState | RegisteredSweep | PoseHint] = deque(maxlen=_QUEUE_LENGTH)
+        # These wait for the states around their stamps.
+        self._rows: deque[Pose] = deque(maxlen=_QUEUE_LENGTH)
+        self._fixes: deque[GnssFix] = deque(maxlen=_QUEUE_LENGTH)
+        self._images: deque[Image] = deque(maxlen=8)
+        self._last_picture_ns = 0
+        self._hint: PoseHint | None = None
+        self._follower: Follower | None = None
+        self._builder = KeyFrameBuilder()
+        self._located_fixes: list[tuple[GnssFix, Array]] = []
+        self._is_finished = False
+        self._was_disputed = False
+
+    def push(self, message: Any) -> None:
+        """Queue a message of one of the `inputs` types."""
+        if isinstance(message, Image):
+            is_due = abs(message.stamp_ns - self._last_picture_ns) >= _PICTURE_SPACING_NS
+            if is_due and shows_something(message):
+                self._images.append(message)
+                self._last_picture_ns = message.stamp_ns
+        elif isinstance(message, GnssFix):
+            self.tally.fixes += 1
+            self._fixes.append(message)
+        elif isinstance(message, Pose):
+            self._rows.append(message)
+        else:
+            self.dropped += len(self._queue) == _QUEUE_LENGTH and type(self._queue[0]) is FusedState
+            self._queue.append(message)
+
+    def poll(self) -> list[Any]:
+        """Follow the odometry by one frame."""
+        while self._queue:
+            message = self._queue.popleft()
+            if isinstance(message, PoseHint):
+                self._hint = message
+            elif isinstance(message, RegisteredSweep):
+                if self._follower and message.epoch == self._follower.state.epoch:
+                    self._builder.add_sweep(message)
+            elif self._is_news(message):
+                return self._advance(message)
+        if self._is_finished:
+            self.flush()
+        return []
+
+    def finish(self) -> None:
+        """Close the last key frame once the queue is empty."""
+        self._is_finished = True
+
+    def warm_up(self) -> None:
+        """There are no kernels to compile."""
+
+    def flush(self) -> None:
+        """Close the open key frame, so that the map and the trajectory reach the present."""
+        if self._follower is None or self._builder.is_empty:
+            return
+        state = self._follower.state
+        self._take_rows(state)
+        key_frame, stretch = self._builder.build(state)
+        fixes = [fix for fix, _ in self._located_fixes]
+        antennas = np.array([antenna for _, antenna in self._located_fixes]).reshape(-1, 3)
+        antennas = transform_points(invert(stretch.T_world_key), antennas)
+        self._builder, self._located_fixes = KeyFrameBuilder(), []
+        self.backend.add(key_frame, stretch, levelled_odom(state), fixes, antennas)
+
+    def _is_news(self, state: FusedState) -> bool:
+        last = self._follower.state if self._follower else None
+        is_repeat = last and last.epoch == state.epoch and state.stamp_ns <= last.stamp_ns
+        return state.health is not Health.INITIALISING and not is_repeat
+
+    def _advance(self, state: FusedState) -> list[Any]:
+        if self._follower is None or state.epoch != self._follower.state.epoch:
+            self.flush()
+            self.backend.cut()
+            self._follower, self._builder = Follower(state), KeyFrameBuilder()
+        elif not self._builder.is_empty and self._builder.is_due(self.backend.is_hurried):
+            self.flush()
+        follower = self._follower
+        if self._hint:
+            self._take_hint(self._hint, follower)
+        self._take_rows(follower.state)
+        follower.add(state)
+        self._builder.add_state(state, follower.travelled_m, follower.variance)
+        self._take_pictures(follower)
+        self._take_fixes(follower)
+        correction = self._correction(follower)
+        return [correction, *(Notice(state.stamp_ns, text) for text in self._news(correction))]
+
+    def _take_hint(self, hint: PoseHint, follower: Follower) -> None:
+        self._hint = None
+        if not np.isfinite(hint.position).all():
+            return
+        if self.backend.is_placed and self.backend.saved:
+            self.flush()
+            self.backend.cut()
+        self.backend.hint(hint.position, follower.travelled_m)
+
+    def _take_rows(self, state: FusedState) -> None:
+        """Rows go back into `world`, where the corrections that `odom` holds back do not count."""
+        T_world_odom = invert(state.T_odom_world)
+        for row in _take_until(self._rows, state.stamp_ns, state.epoch):
+            self._builder.add_row(row.stamp_ns, T_world_odom @ row.T_odom_body)
+
+    def _take_pictures(self, follower: Follower) -> None:
+        state, cameras = follower.state, self.config.cameras
+        # The margin leaves room for the online time offset.
+        for image in _take_until(self._images, state.stamp_ns - NS_PER_S // 10):
+            correction = state.calibration[image.camera - len(cameras)]
+            T_world_body = follower.pose_at(image.stamp_ns + round(correction[6] * NS_PER_S))
+            if T_world_body is not None:
+                T_imu_camera = np.array(cameras[image.camera].T_imu_camera, float)
+                T_world_camera = T_world_body @ corrected_extrinsic(T_imu_camera, correction)
+                self._builder.add_view(View(image, self._lenses[image.camera], T_world_camera))
+
+    def _take_fixes(self, follower: Follower) -> None:
+        for fix in _take_until(self._fixes, follower.state.stamp_ns):
+            T_world_body = follower.pose_at(fix.stamp_ns)
+            if T_world_body is not None:
+                antenna = transform_points(T_world_body, np.array(self.config.gnss.antenna_m))
+                self._located_fixes.append((fix, antenna))
+
+    def _correction(self, follower: Follower) -> MapCorrection:
+        state, backend, segment = follower.state, self.backend, self.backend.segment
+        T_map_world, fix = None, None
+        if segment is None and backend.is_placed:
+            T_map_world = levelled_odom(state)
+        elif segment and backend.is_trusted(segment, follower.travelled_m, follower.variance):
+            stretch, node = segment.stretches[-1], segment.nodes[-1]
+            T_map_key, T_key_world = backend.graph.pose(node), invert(stretch.T_world_key)
+            T_map_world = T_map_key @ T_key_world
+            if backend.gnss.origin:
+                arm = (T_key_world @ state.T_world_body)[:3, 3]
+                covariance = point_covariance(T_map_key, backend.graph.covariance(node), arm)
+                covariance += np.eye(3) * (follower.variance - stretch.variance)[1]
+                covariance += np.diag(_LASTING_SHARE * backend.gnss.receiver_variances)
+                position = transform_points(T_map_key, arm[None])
+                geodetic = to_geodetic(position, backend.gnss.origin)[0].tolist()
+                fix = GnssFix(state.stamp_ns, *geodetic, covariance)
+        if T_map_world is None:
+            return MapCorrection(state.epoch, state.stamp_ns, None, NOT_LOCALISED, None)
+        status = LOCALISED if backend.saved else MAPPING
+        T_map_odom = T_map_world @ invert(state.T_odom_world)
+        return MapCorrection(state.epoch, state.stamp_ns, T_map_odom, status, fix)
+
+    def _news(self, correction: MapCorrection) -> list[str]:
+        """Keep the tally, and say what the user has not yet been told."""
+        tally, news = self.tally, []
+        tally.frames += 1
+        if tally.first_ns is None:
+            tally.first_ns = correction.stamp_ns
+        if correction.status != NOT_LOCALISED:
+            tally.localised_frames += 1
+            if tally.first_localised_ns is None:
+                tally.first_localised_ns = correction.stamp_ns
+        if correction.fix:
+            covariance = correction.fix.covariance
+            lateral = float(np.linalg.eigvalsh(covariance[:2, :2])[1])
+            tally.lateral_variance = max(tally.lateral_variance, lateral)
+            tally.height_variance = max(tally.height_variance, float(covariance[2, 2]))
+
+        if correction.status == NOT_LOCALISED and self.status != NOT_LOCALISED:
+            news.append(
+                "not localised: the saved map no longer matches what the sensors see"
+                if self.backend.is_placed
+                else "not localised: searching the map for the vehicle"
+            )
+        elif correction.status != self.status:
+            news.append("localised in the map")
+        self.status = correction.status
+        if self.backend.gnss.is_disputed and not self._was_disputed:
+            news.append("GNSS keeps disagreeing with the odometry, and is ignored until it agrees")
+        self._was_disputed = self.backend.gnss.is_disputed
+        return news
+
+
+def _take_until(waiting: deque[Any], stamp_ns: int, epoch: int | None = None) -> list[Any]:
+    """Remove the messages that are due. One with a wild stamp holds up no other."""
+    due = [
+        each
+        for each in waiting
+        if each.stamp_ns <= stamp_ns and (epoch is None or each.epoch == epoch)
+    ]
+    if due:
+        taken = set(map(id, due))
+        later = [each for each in waiting if id(each) not in taken]
+        waiting.clear()
+        waiting.extend(later)
+    return due

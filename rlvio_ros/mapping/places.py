@@ -1,0 +1,194 @@
+"""Recognising a place: candidates by shape and by looks, then verification against rivals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rlvio_ros.geometry import invert, local_step, transform_points
+from rlvio_ros.mapping import plan_view
+from rlvio_ros.mapping.appearance import BagOfWords, locate_by_features
+from rlvio_ros.mapping.clouds import at_most, is_upright, voxel_centroids
+from rlvio_ros.mapping.keyframes import VOXEL_M, KeyFrame, KeyFrameStore
+from rlvio_ros.mapping.registration import LEAST_AGREEMENT, Cloud, Fit, Match, Surface, register
+from rlvio_ros.measurements import Array
+
+_BASIN_M = 2.5  # from this near, registration needs no better guess
+_SHAPE_CANDIDATES = 3
+_LOOKS_CANDIDATES = 2
+_FITS_PER_CANDIDATE = 4
+_MOST_GUESSES = 5
+_NEIGHBOUR_STEPS = (0, -2, 2, -5, 5)
+_NEIGHBOUR_RANGE_M = 30.0
+_MOST_TILT_RAD = np.radians(2.0)
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """Where in the map the query can be."""
+
+    T_map_query: Array
+    radius_m: float
+    turn_rad: float  # infinite if only the horizontal position is known
+
+    @property
+    def is_from_odometry(self) -> bool:
+        """Whether it is a whole pose."""
+        return bool(np.isfinite(self.turn_rad))
+
+    def allows(self, T_map_query: Array, slack: float = 0.0) -> bool:
+        """Whether a pose is possible, given `slack` metres and twice as many degrees more."""
+        step = local_step(self.T_map_query, T_map_query)
+        return bool(
+            np.linalg.norm(step[3 : 6 if self.is_from_odometry else 5]) < self.radius_m + slack
+            and np.linalg.norm(step[:3]) < self.turn_rad + np.radians(2 * slack)
+        )
+
+
+class Places:
+    """A small summary of every key frame, to find the few that are worth loading."""
+
+    def __init__(self, store: KeyFrameStore) -> None:
+        self.store = store
+        self.signatures: list[Array] = []
+        self.words = BagOfWords()
+
+    def add(self, key_frame: KeyFrame) -> None:
+        """Store and index the next key frame."""
+        self.store.append(key_frame)
+        self.signatures.append(plan_view.signature(key_frame.points[is_upright(key_frame.points)]))
+        self.words.add(key_frame.descriptors)
+
+    def merged_points(self, nodes: list[int], poses: Array) -> Array:
+        """The clouds of several key frames, in the frame of the first."""
+        T_first_map = invert(poses[nodes[0]])
+        clouds = [transform_points(T_first_map @ poses[n], self.store[n].points) for n in nodes]
+        return voxel_centroids(np.concatenate(clouds), VOXEL_M) if nodes[1:] else clouds[0]
+
+
+class Search:
+    """One attempt to find the newest key frame among `candidates`."""
+
+    def __init__(
+        self, places: Places, poses: Array, query: list[int], candidates: Array, usable: Array
+    ) -> None:
+        """`query` is the newest node and any that widen its view; `usable` may fill in targets."""
+        self._places, self._poses, self._candidates, self._usable = (
+            places,
+            poses,
+            candidates,
+            usable,
+        )
+        self._node = query[0]
+        self._cloud = Cloud(places.merged_points(query, poses))
+        self._surfaces: dict[int, Surface] = {}
+
+    def run(self, expected: Expectation | None) -> tuple[int, Match] | None:
+        """The matching node and the query's pose in it, unless that is doubtful."""
+        if expected and expected.is_from_odometry and expected.radius_m < _BASIN_M:
+            guesses = [expected.T_map_query]
+        else:
+            guesses = [
+                *(self._in_map(*each) for each in self._by_looks()),
+                *self._by_shape(expected),
+            ]
+        guesses = list(_distinct(T for T in guesses if _is_possible(T, expected, _BASIN_M)))
+        fits = [self._verify(T) for T in guesses[:_MOST_GUESSES] if len(self._cloud.upright)]
+        fits = [each for each in fits if _is_possible(self._in_map(*each), expected)]
+        convincing = [(node, fit) for node, fit in fits if fit.is_convincing]
+        if convincing:
+            best = max(convincing, key=lambda each: each[1].overlap * each[1].agreement)
+            return None if any(self._rivals(other, best) for other in fits) else best
+        if expected and expected.is_from_odometry:
+            return self._by_looks_alone(expected)
+        return None
+
+    def _by_looks(self) -> list[tuple[int, Match]]:
+        store = self._places.store
+        query = store[self._node]
+        scores = self._places.words.similarities(self._node, self._candidates)
+        best = self._candidates[np.argsort(-scores, kind="stable")[:_LOOKS_CANDIDATES]].tolist()
+        return [(n, match) for n in best if (match := locate_by_features(query, store[n]))]
+
+    def _by_shape(self, expected: Expectation | None) -> list[Array]:
+        signatures = np.array([self._places.signatures[node] for node in self._candidates])
+        scores = plan_view.similarities(plan_view.signature(self._cloud.upright), signatures)
+        search = plan_view.PlanSearch(self._cloud.upright)
+        positions = self._poses[self._candidates, :3, 3]
+        fits = []
+        for _ in range(_SHAPE_CANDIDATES if search.has_structure else 0):
+            best = int(np.argmax(scores))
+            if scores[best] == -np.inf:
+                break
+            scores[np.linalg.norm(positions - positions[best], axis=1) < 12.0] = -np.inf
+            node = int(self._candidates[best])
+            target = Cloud(self._surface(node).points)
+            for score, T in search.best_fits(target.upright, _FITS_PER_CANDIDATE):
+                T = plan_view.with_height(T, at_most(self._cloud.flat, 4000), target.flat)
+                if _is_possible(self._poses[node] @ T, expected, _BASIN_M):
+                    fits.append((score, self._poses[node] @ T))
+        fits.sort(key=lambda fit: -fit[0])
+        return [T for score, T in fits if score > 0.5 * fits[0][0]]
+
+    def _by_looks_alone(self, expected: Expectation) -> tuple[int, Match] | None:
+        """Where the clouds leave a direction free, the pictures decide and the clouds may veto."""
+        matches = [each for each in self._by_looks() if expected.allows(self._in_map(*each))]
+        if len(list(_distinct(self._in_map(*each) for each in matches))) != 1:
+            return None
+        node, match = matches[0]
+        fit = register(self._cloud, self._surface(node), match.T_target_query)
+        shift = local_step(match.T_target_query, fit.T_target_query)
+        if fit.is_convincing:
+            return (node, fit) if expected.allows(self._in_map(node, fit)) else None
+        is_denied = fit.agreement < LEAST_AGREEMENT or np.linalg.norm(shift[3:]) > 1.0
+        return None if is_denied else (node, match)
+
+    def _verify(self, T_map_query: Array) -> tuple[int, Fit]:
+        distances = np.linalg.norm(
+            self._poses[self._candidates, :3, 3] - T_map_query[:3, 3], axis=1
+        )
+        # A surface that is already built serves as well as a slightly nearer one.
+        distances -= 6.0 * np.isin(self._candidates, list(self._surfaces))
+        node = int(self._candidates[np.argmin(distances)])
+        guess = invert(self._poses[node]) @ T_map_query
+        return node, register(self._cloud, self._surface(node), guess)
+
+    def _rivals(self, other: tuple[int, Fit], best: tuple[int, Fit]) -> bool:
+        """Whether another pose explains the query nearly as well, in every direction."""
+        return (
+            _differ(self._in_map(*other), self._in_map(*best), 0.5)
+            and other[1].agreement > 0.9 * best[1].agreement
+            and other[1].overlap > 0.6 * best[1].overlap
+            and other[1].support > 0.4 * best[1].support
+        )
+
+    def _surface(self, node: int) -> Surface:
+        if node not in self._surfaces:
+            nodes = [node + step for step in _NEIGHBOUR_STEPS if node + step in self._usable]
+            gaps = np.linalg.norm(self._poses[nodes, :3, 3] - self._poses[node, :3, 3], axis=1)
+            nodes = [n for n, gap in zip(nodes, gaps, strict=True) if gap < _NEIGHBOUR_RANGE_M]
+            self._surfaces[node] = Surface(self._places.merged_points(nodes, self._poses))
+        return self._surfaces[node]
+
+    def _in_map(self, node: int, match: Match) -> Array:
+        return np.asarray(self._poses[node] @ match.T_target_query)
+
+
+def _is_possible(T_map_query: Array, expected: Expectation | None, slack: float = 0.0) -> bool:
+    is_level = T_map_query[2, 2] > np.cos(_MOST_TILT_RAD + np.radians(slack))
+    return bool(is_level) and (expected is None or expected.allows(T_map_query, slack))
+
+
+def _differ(first: Array, second: Array, metres: float) -> bool:
+    step = local_step(first, second)
+    return bool(np.linalg.norm(step[3:]) > metres or np.linalg.norm(step[:3]) > metres / 15)
+
+
+def _distinct(poses: Iterator[Array]) -> Iterator[Array]:
+    kept: list[Array] = []
+    for T in poses:
+        if all(_differ(T, other, 2.0) for other in kept):
+            kept.append(T)
+            yield T

@@ -1,0 +1,94 @@
+"""Places by their shape: walls and trunks seen from above, from any side and in any light."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+from scipy import fft
+
+from rlvio_ros.geometry import exp_rotation, make_transform, transform_points
+from rlvio_ros.mapping.clouds import voxel_centroids, voxel_keys
+from rlvio_ros.measurements import Array
+
+_SIZE = 128  # cells of one metre
+_QUERY_RANGE_M = 50.0
+_HEADINGS = 90
+_PEAK_RADIUS = 3  # in cells and in headings
+_LEAST_CELLS = 20
+_FREQUENCIES = np.arange(6, 42, 3)
+_DIRECTIONS = np.linspace(0, np.pi, 48, endpoint=False)
+
+
+def signature(upright: Array) -> Array:
+    """The plan's amplitude spectrum in polar form: moving leaves it alone, turning shifts it."""
+    amplitude = np.abs(fft.fftshift(fft.fft2(_draw(upright[:, :2]))))
+    amplitude = cv2.GaussianBlur(amplitude, (0, 0), 1.0)
+    rows, columns = (
+        (_SIZE // 2 + np.outer(_FREQUENCIES, wave(_DIRECTIONS))).astype(np.float32)
+        for wave in (np.cos, np.sin)
+    )
+    polar = np.sqrt(cv2.remap(amplitude, columns, rows, cv2.INTER_LINEAR))
+    polar -= polar.mean(axis=1, keepdims=True)
+    return np.asarray(fft.rfft(polar / (np.linalg.norm(polar) + 1e-9)), np.complex64)
+
+
+def similarities(query: Array, candidates: Array) -> Array:
+    """The correlation of signatures at the best heading, at most 1."""
+    return np.asarray(fft.irfft(np.einsum("fd,nfd->nd", query.conj(), candidates)).max(axis=1))
+
+
+class PlanSearch:
+    """Tries one plan on others at every heading and offset."""
+
+    def __init__(self, upright: Array) -> None:
+        near = upright[np.hypot(upright[:, 0], upright[:, 1]) < _QUERY_RANGE_M]
+        cells = voxel_centroids(near * [1, 1, 0], 1.0)
+        self._count = len(cells)
+        self.has_structure = self._count >= _LEAST_CELLS
+        self._turns = [
+            exp_rotation(np.array([0, 0, 2 * np.pi * step / _HEADINGS]))
+            for step in range(_HEADINGS if self.has_structure else 0)
+        ]
+        plans = [_draw(cells @ R[:2].T) for R in self._turns]
+        self._spectra = fft.rfft2(np.array(plans).reshape(-1, _SIZE, _SIZE)).conj()
+
+    def best_fits(self, upright: Array, count: int) -> list[tuple[float, Array]]:
+        """Scores and `T_target_query`, at the query's own height, of the best distinct fits."""
+        nearness = np.minimum(2.5 * cv2.GaussianBlur(_draw(upright[:, :2]), (0, 0), 1.0), 1)
+        # Without the local mean, a thicket would fit everything.
+        nearness -= cv2.GaussianBlur(nearness, (0, 0), 4.0)
+        scores = fft.irfft2(self._spectra * fft.rfft2(nearness))
+        fits = []
+        around = np.arange(-_PEAK_RADIUS, _PEAK_RADIUS + 1)
+        for _ in range(count):
+            peak = np.unravel_index(np.argmax(scores), scores.shape)
+            x, y = (np.array(peak[1:]) + _SIZE // 2) % _SIZE - _SIZE // 2
+            T = make_transform(self._turns[peak[0]], np.array([x, y, 0.0]))
+            fits.append((float(scores[peak]) / self._count, T))
+            scores[np.ix_(*((around + peak[i]) % scores.shape[i] for i in range(3)))] = -np.inf
+        return fits
+
+
+def with_height(T_target_query: Array, query_flat: Array, target_flat: Array) -> Array:
+    """Raise a fit by the commonest step between the ground and roofs of the two clouds."""
+    moved = transform_points(T_target_query, query_flat)
+    _, in_query, in_target = np.intersect1d(
+        voxel_keys(moved * [1, 1, 0], 1.0),
+        voxel_keys(target_flat * [1, 1, 0], 1.0),
+        return_indices=True,
+    )
+    T = T_target_query.copy()
+    if len(in_query):
+        steps = np.sort(target_flat[in_target, 2] - moved[in_query, 2])
+        ends = np.searchsorted(steps, steps + 0.5)
+        start = np.argmax(ends - np.arange(len(steps)))
+        T[2, 3] += np.median(steps[start : ends[start]])
+    return T
+
+
+def _draw(xy: Array) -> Array:
+    cells = np.floor(xy).astype(np.intp) + _SIZE // 2
+    rows, columns = cells[((cells >= 0) & (cells < _SIZE)).all(axis=1)].T
+    plan = np.zeros((_SIZE, _SIZE), np.float32)
+    plan[rows, columns] = 1
+    return plan
