@@ -44,5 +44,5 @@ $(BIN)/pip:
 	touch $(VENV)/COLCON_IGNORE
 
 $(VENV)/.with-%: setup.py | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.$(if $(filter core,$*),,[$*])' $(PINS)
+	$(BIN)/pip install --quiet --no-compile --editable '.$(if $(filter core,$*),,[$*])' $(PINS)
 	touch $@

@@ -57,7 +57,7 @@ setup(
         "cluster": CLUSTER,
         "bench": ["rko-lio==0.4.0"],
         "test": TEST,
-        "dev": [*TEST, "import-linter", "mypy", "ruff", "types-PyYAML"],
+        "dev": [*TEST, "import-linter", "mypy", "ruff", "types-PyYAML", "uv"],
     },
     entry_points={
         "console_scripts": [

@@ -21,7 +21,7 @@ MAX_COORDINATE = 1e9
 MAX_QUATERNION_ERROR = 0.05  # of its norm: far more than rounding gives
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
-_STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[+-]?[.,]?\d""")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but not a spreadsheet's error, such as #REF!
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", '"': None, "'": None})
 
 
@@ -47,15 +47,15 @@ def read_trajectory(path: Path | str) -> Trajectory:
     layout: _Layout | None = None
     stamps, rows, line_numbers = [], [], []
     for number, line in enumerate(lines, start=1):
-        data = line.partition("#")[0]
-        if not _STARTS_WITH_NUMBER.match(data):
+        data = _COMMENT.sub("", line)
+        cells = _cells(data)
+        if not _is_data(cells):
             # Above the data, text is a title or a header. Below, only a comment or a header.
             named = _named_layout(line)
             if named and not rows:
                 layout = named
-            if not rows or named or not any(_cells(data)):
+            if not rows or named or not cells:
                 continue
-        cells = _cells(data)
         try:
             layout = layout or _tum_layout(len(cells))
             stamp_ns, row = _parse(cells, layout)
@@ -85,6 +85,11 @@ def _cells(line: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Whether this is mostly numbers, so that a damaged first row cannot pass for a title."""
+    return 2 * sum(not word.strip("0123456789+-.,eE") for word in cells if word) > len(cells)
 
 
 def _named_layout(line: str) -> _Layout | None:

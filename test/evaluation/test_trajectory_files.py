@@ -51,6 +51,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(tmp_path, form):
         (CLEAN.replace("1.5", "1e999"), "line 2: a value is beyond"),
         (CLEAN.replace("1600000000.2", "oops"), "line 2: `oops` is not a finite number"),
         (CLEAN.replace("1600000000.2", "1600000000200000000"), "line 2: .* counts in seconds"),
+        (CLEAN.replace("1600000000.100000001", "#REF!"), "line 1: `#REF!` is not a finite number"),
         (CLEAN.replace("0.6 0.8", "3 4"), "line 1: the quaternion has length 5"),
         (CLEAN.replace("0.3 ", "0.2 "), "line 3: another pose with the same stamp"),
         ("1 0 0 0 0 1 0 0 0 0 1 0\n", "line 1: 12 columns and no header"),

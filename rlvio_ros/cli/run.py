@@ -1,0 +1,98 @@
+"""`rlvio run`."""
+
+import gc
+import json
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rlvio_ros.cli.options import ConfigOption, ForceOption, OutOption, SetOption
+from rlvio_ros.cli.terminal import progress_bar, say, say_rows, warn
+
+
+def command(
+    recording: Annotated[
+        Path,
+        typer.Argument(metavar="INPUT", help="A bag (file, folder or split) or a KITTI raw drive."),
+    ],
+    config: ConfigOption = None,
+    overrides: SetOption = None,
+    out: OutOption = None,
+    saved_map: Annotated[
+        Path | None,
+        typer.Option("--map", metavar="DIR", help="An earlier result folder to localise in."),
+    ] = None,
+    force: ForceOption = False,
+) -> None:
+    """Turn a recording into a trajectory, a map and a report."""
+    from rlvio_ros.recordings.results.folder import unused_folder
+
+    settings = list(overrides or ())
+    if saved_map:
+        quoted = json.dumps(str(saved_map), ensure_ascii=False)
+        settings += ["mapper.enabled=true", f"mapper.map={quoted}"]
+    out = out or unused_folder(recording.resolve().name.removesuffix(".bag") or "flight")
+    run_and_summarise(recording, str(recording), config, settings, out, force)
+
+
+def run_and_summarise(
+    path: Path, name: str, config: str | None, overrides: Sequence[str], out: Path, force: bool
+) -> None:
+    """Run a recording with a progress bar, and close with a summary."""
+    gc.disable()  # Until the warm-up ends: importing makes many objects and no garbage.
+    from rlvio_ros.recordings import open_recording
+
+    # Before the estimator's libraries load, so that a mistake is answered at once.
+    recording = open_recording(path, config, overrides)
+
+    from rlvio_ros.offline import OfflineRun
+    from rlvio_ros.recordings.results.overview import mapper_rows, overview_rows, warnings
+
+    run = OfflineRun(recording, name, out, force)
+    with _when_slow("Compiling the kernels. This is done once, and takes about a minute."):
+        run.warm_up()
+    with progress_bar("Estimating") as show, _stop_on_signal(run.stop):
+        summary = run.run(show, lambda text: warn(f"note: {text}"))
+
+    say_rows([*overview_rows(summary), *mapper_rows(summary)])
+    for text in warnings(summary):
+        warn(f"warning: {text}")
+    say(f"The results are in {out}. Open {out / 'report.html'}")
+    if summary["stopped"]:
+        raise typer.Exit(1)
+
+
+@contextmanager
+def _when_slow(text: str) -> Iterator[None]:
+    def explain() -> None:
+        gc.enable()  # Compiling, unlike loading, leaves much garbage.
+        warn(text)
+
+    timer = threading.Timer(4.0, explain)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+@contextmanager
+def _stop_on_signal(stop: threading.Event) -> Iterator[None]:
+    """One Ctrl-C ends the run between frames, with everything saved; a second ends it at once."""
+
+    def handle(*_: object) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
