@@ -5,6 +5,9 @@ version: 1
 imu:
   topic: /kitti/oxts/imu
 
+ros:
+  T_base_imu: {translation: [0, 0, 0], rpy_deg: [0, 0, 0]}
+
 lidars:
   - topic: /kitti/velo/pointcloud
     enabled: auto

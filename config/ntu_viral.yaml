@@ -4,8 +4,14 @@ version: 1
 
 imu:
   topic: /imu/imu
-  T_base_imu: {translation: [0, 0, 0], rpy_deg: [180, 0, 0]}  # the IMU is forward-right-down
   gravity: 9.78
+
+ros:
+  T_base_imu:  # the IMU is forward-right-down
+    - [1, 0, 0, 0]
+    - [0, -1, 0, 0]
+    - [0, 0, -1, 0]
+    - [0, 0, 0, 1]
 
 # The headers stamp the end of each sweep, and come up to 35 ms late in a sawtooth.
 lidars:

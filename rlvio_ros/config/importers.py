@@ -132,7 +132,9 @@ def _camera_index(document: Document, name: object = "") -> str:
 def _pinhole(document: Document, distortion_key: str, *path: str) -> Tree:
     camera = _value(document, *path)
     if camera.get("camera_model", "pinhole") != "pinhole":
-        raise ValueError(f"the camera model {camera['camera_model']} is not supported, only pinhole")
+        raise ValueError(
+            f"the camera model {camera['camera_model']} is not supported, only pinhole"
+        )
     return {
         "size": _numbers(document, *path, "resolution", count=2),
         "intrinsics": _numbers(document, *path, "intrinsics", count=4),

@@ -11,6 +11,7 @@ import yaml
 
 from rlvio_ros.config import Config
 from rlvio_ros.config.importers import import_document, import_folder
+from rlvio_ros.config.kitti import find_kitti_calibration
 from rlvio_ros.config.settings import (
     EXTRINSIC_KEYS,
     Layer,
@@ -87,7 +88,8 @@ def _read(name: str, folder: Path, visited: list[Path]) -> list[Layer]:
     if len(visited) > MAX_FILES:
         raise InputError(f"{path} builds on itself, or on more than {MAX_FILES} files.")
     if path.is_dir():
-        return [Layer(import_folder(path), str(path))]
+        preset = _read("kitti", folder, visited) if find_kitti_calibration(path) else []
+        return [*preset, Layer(import_folder(path), str(path))]
     document = read_yaml(path)
     if (imported := import_document(document)) is not None:
         return [Layer(imported, str(path))]
@@ -133,6 +135,8 @@ _Dumper.add_representer(list, _Dumper.represent_row)
 
 def dump_config(config: Config, only_rig: bool = False) -> str:
     """YAML that `--config` reads back exactly. With `only_rig`, just the sensors."""
-    rig = {"imu", "reference", *EXTRINSIC_KEYS} if only_rig else None
-    tree = {"version": FORMAT_VERSION} | config.model_dump(mode="json", include=rig)
+    rig: Any = dict.fromkeys(("imu", "reference", *EXTRINSIC_KEYS), True) | {"ros": {"T_base_imu"}}
+    tree = {"version": FORMAT_VERSION} | config.model_dump(
+        mode="json", include=rig if only_rig else None
+    )
     return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, width=120)

@@ -9,6 +9,15 @@ from pydantic import Field, model_validator
 from rlvio_ros.config.base import Section
 from rlvio_ros.config.transforms import IDENTITY, Transform
 
+__all__ = [
+    "CameraConfig",
+    "ImuConfig",
+    "LidarConfig",
+    "ReferenceConfig",
+    "SensorConfig",
+    "Transform",
+]
+
 MAX_IMAGE_SIDE = 16_384
 _Side = Annotated[int, Field(ge=16, le=MAX_IMAGE_SIDE)]
 _Focal = Annotated[float, Field(gt=0)]
@@ -18,9 +27,6 @@ class ImuConfig(Section):
     """The IMU. Its noise settings are floors: vibration is measured in flight and added."""
 
     topic: str = Field("", description="sensor_msgs/Imu topic; detected if empty.")
-    T_base_imu: Transform | None = Field(
-        None, description="Maps IMU coordinates into base_link's; read from TF if not given."
-    )
     accel_unit: Literal["auto", "m/s^2", "g"] = Field(
         "auto", description="Unit of the acceleration; auto tells it from gravity."
     )
@@ -109,6 +115,6 @@ class ReferenceConfig(Section):
     lever_arm_m: tuple[float, float, float] = Field(
         (0.0, 0.0, 0.0), description="The tracked point, such as a prism, in IMU coordinates."
     )
-    max_gap_s: float | None = Field(
-        None, gt=0, description="Score only between reference samples that are closer than this."
+    max_gap_s: float = Field(
+        0.0, ge=0, description="Score only between samples closer than this; 0 follows their rate."
     )

@@ -53,9 +53,9 @@ def merge_layers(layers: list[Layer]) -> Tree:
 
 
 def _merge(old: Any, new: Any, key: str) -> Any:
-    if isinstance(old, list) and isinstance(new, dict) and new:
-        if all(index.isdecimal() and int(index) < len(old) for index in new):
-            return [_merge(v, new[str(i)], "") if str(i) in new else v for i, v in enumerate(old)]
+    is_edit = isinstance(old, list) and isinstance(new, dict) and new
+    if is_edit and new.keys() <= set(map(str, range(len(old)))):
+        return [_merge(v, new[str(i)], "") if str(i) in new else v for i, v in enumerate(old)]
     if not isinstance(old, dict):
         return new
     if new is None and not key.startswith("T_"):
@@ -95,9 +95,9 @@ def _merge_sensor(old: Tree, new: Tree) -> Tree:
 
 def _section_of(info: FieldInfo) -> type[BaseModel] | None:
     for candidate in (info.annotation, *typing.get_args(info.annotation)):
-        if not typing.get_origin(candidate) and isinstance(candidate, type):
-            if issubclass(candidate, BaseModel):
-                return candidate
+        is_class = not typing.get_origin(candidate) and isinstance(candidate, type)
+        if is_class and issubclass(candidate, BaseModel):
+            return candidate
     return None
 
 
@@ -144,7 +144,7 @@ def _check_section(tree: Any, model: type[BaseModel], prefix: str, layer: Layer)
 
 
 def _sensor_entries(value: Any, kind: str, layer: Layer) -> Tree:
-    if value is None or isinstance(value, list):
+    if value in (None, "") or isinstance(value, list):
         return {str(i): entry for i, entry in enumerate(value or [])}
     if isinstance(value, dict) and all(i.isdecimal() and len(i) < 4 for i in value):
         return value

@@ -17,6 +17,7 @@ MAX_DEPTH = 16
 MAX_VALUES = 50_000
 
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_LOOKALIKES = str.maketrans("\u00a0\u2212\u2018\u2019\u201c\u201d", " -''\"\"")
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 _FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
@@ -75,6 +76,7 @@ def _too_deep(source: str) -> InputError:
 def parse_yaml(text: str, source: str) -> Document:
     """Parse text; `source` names it in messages."""
     document = Document(source)
+    text = text.translate(_LOOKALIKES)
     text = re.sub(r"(?m)^%YAML.*", "", text).expandtabs(4)  # OpenCV's directive is not YAML
     try:
         node = yaml.compose(text, Loader=yaml.BaseLoader)

@@ -1,0 +1,1 @@
+"""Sensor messages into measurements: decoding, clocks and checks, for bags and nodes alike."""

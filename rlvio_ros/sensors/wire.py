@@ -1,0 +1,276 @@
+"""The few ROS messages that are read here, straight from their ROS 1 or CDR bytes.
+
+The results have the attributes of rclpy's messages. Every length is checked against the buffer,
+and point and pixel data stay views of it.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable
+from types import SimpleNamespace as Message
+from typing import Any
+
+from rlvio_ros.measurements import NS_PER_S
+
+Buffer = bytes | memoryview
+Vector = tuple[float, float, float]
+
+IMU = "sensor_msgs/msg/Imu"
+CLOUD = "sensor_msgs/msg/PointCloud2"
+IMAGE = "sensor_msgs/msg/Image"
+COMPRESSED_IMAGE = "sensor_msgs/msg/CompressedImage"
+CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
+FIX = "sensor_msgs/msg/NavSatFix"
+TF = "tf2_msgs/msg/TFMessage"
+LIVOX_TYPES = tuple(
+    f"livox_{package}/msg/CustomMsg" for package in ("ros_driver", "ros_driver2", "interfaces")
+)
+CLOUD_TYPES = (CLOUD, *LIVOX_TYPES)
+IMAGE_TYPES = (IMAGE, COMPRESSED_IMAGE)
+UINT32, FLOAT32 = 6, 7  # PointField's datatypes
+
+_IMU_LAYOUTS = {
+    order: (struct.Struct(f"{order}4xiII"), struct.Struct(f"{order}104x3d72x3d72x"))
+    for order in "<>"
+}
+
+
+class CorruptMessage(Exception):
+    """A message that cannot be read. It is skipped and counted."""
+
+
+class _Cursor:
+    def __init__(self, data: Buffer, is_cdr: bool) -> None:
+        self.is_cdr = is_cdr
+        self.order = _byte_order(data, is_cdr)
+        self._data = memoryview(data)[4 * is_cdr :]
+        self._at = 0
+
+    def numbers(self, code: str, count: int) -> tuple[Any, ...]:
+        size = struct.calcsize(code)
+        if self.is_cdr and count:
+            self._at += -self._at % size
+        return struct.unpack(f"{self.order}{count}{code}", self.take(size * count))
+
+    def number(self, code: str) -> Any:
+        return self.numbers(code, 1)[0]
+
+    def take(self, size: int) -> memoryview:
+        if self._at + size > len(self._data):
+            raise CorruptMessage("it is shorter than its own lengths say")
+        self._at += size
+        return self._data[self._at - size : self._at]
+
+    def blob(self) -> memoryview:
+        return self.take(self.number("I"))
+
+    def text(self) -> str:
+        return bytes(self.blob()).rstrip(b"\0").decode(errors="replace")
+
+    def count(self, limit: int) -> range:
+        if (count := self.number("I")) > limit:
+            raise CorruptMessage(f"it claims a list of {count} entries")
+        return range(count)
+
+    def header(self) -> Message:
+        if not self.is_cdr:
+            self.take(4)  # the sequence number
+        stamp = Message(sec=self.number("i"), nanosec=self.number("I"))
+        return Message(stamp=stamp, frame_id=self.text())
+
+    def named(self, names: str) -> Message:
+        return Message(**dict(zip(names, self.numbers("d", len(names)), strict=True)))
+
+
+def _byte_order(data: Buffer, is_cdr: bool) -> str:
+    if not is_cdr:
+        return "<"
+    if len(data) < 4 or data[0] or data[1] > 1:
+        raise CorruptMessage("it is not plain CDR")
+    return "<" if data[1] else ">"
+
+
+def stamp_of(message: Any) -> int:
+    """A message's header stamp in nanoseconds."""
+    stamp = message.header.stamp
+    return int(stamp.sec * NS_PER_S + stamp.nanosec)
+
+
+def make_header(stamp_ns: int, frame_id: str) -> Message:
+    """The header with this stamp."""
+    sec, nanosec = divmod(stamp_ns, NS_PER_S)
+    return Message(stamp=Message(sec=sec, nanosec=nanosec), frame_id=frame_id)
+
+
+def make_cloud(
+    header: Message, fields: dict[str, tuple[int, int]], step: int, data: Any
+) -> Message:
+    """An unorganised PointCloud2, given each field's offset and datatype."""
+    return Message(
+        header=header,
+        height=1,
+        width=len(data) // step,
+        fields=[Message(name=n, offset=o, datatype=d, count=1) for n, (o, d) in fields.items()],
+        is_bigendian=False,
+        point_step=step,
+        row_step=len(data),
+        data=data,
+        is_dense=False,
+    )
+
+
+def imu_values(data: Buffer, is_cdr: bool) -> tuple[int, Vector, Vector]:
+    """An Imu's stamp, angular rate and acceleration, without the cost of building a message."""
+    header, body = _IMU_LAYOUTS[_byte_order(data, is_cdr)]
+    try:
+        sec, nanosec, name_size = header.unpack_from(data)
+        start = 16 + name_size
+        wx, wy, wz, ax, ay, az = body.unpack_from(data, start + (4 - start) % 8 * is_cdr)
+    except struct.error:
+        raise CorruptMessage("it is shorter than an Imu message") from None
+    return sec * NS_PER_S + nanosec, (wx, wy, wz), (ax, ay, az)
+
+
+def _imu(read: _Cursor) -> Message:
+    message = Message(header=read.header())
+    for name, axes in (
+        ("orientation", "xyzw"),
+        ("angular_velocity", "xyz"),
+        ("linear_acceleration", "xyz"),
+    ):
+        setattr(message, name, read.named(axes))
+        setattr(message, f"{name}_covariance", read.numbers("d", 9))
+    return message
+
+
+def _cloud(read: _Cursor) -> Message:
+    return Message(
+        header=read.header(),
+        height=read.number("I"),
+        width=read.number("I"),
+        fields=[
+            Message(
+                name=read.text(),
+                offset=read.number("I"),
+                datatype=read.number("B"),
+                count=read.number("I"),
+            )
+            for _ in read.count(256)
+        ],
+        is_bigendian=read.number("?"),
+        point_step=read.number("I"),
+        row_step=read.number("I"),
+        data=read.blob(),
+        is_dense=read.number("?"),
+    )
+
+
+def _livox(read: _Cursor) -> Message:
+    """A CustomMsg as the PointCloud2 that its bytes already are."""
+    header, timebase_ns = read.header(), read.number("Q")
+    read.numbers("I", 2)  # the count that the list repeats, the LiDAR's number and reserved bytes
+    count, step = read.number("I"), 19 + read.is_cdr
+    # CDR pads each point to 20 bytes, but need not pad the last.
+    data = bytes(read.take(count * step - 1)) + b"\0" if count else b""
+    if abs(timebase_ns - stamp_of(Message(header=header))) < NS_PER_S:
+        header = make_header(timebase_ns, header.frame_id)
+    fields = {"offset_time": (0, UINT32), "x": (4, FLOAT32), "y": (8, FLOAT32), "z": (12, FLOAT32)}
+    cloud = make_cloud(header, fields, step, data)
+    cloud.is_bigendian = read.order == ">"
+    return cloud
+
+
+def _image(read: _Cursor) -> Message:
+    return Message(
+        header=read.header(),
+        height=read.number("I"),
+        width=read.number("I"),
+        encoding=read.text(),
+        is_bigendian=read.number("B"),
+        step=read.number("I"),
+        data=read.blob(),
+    )
+
+
+def _compressed_image(read: _Cursor) -> Message:
+    return Message(header=read.header(), format=read.text(), data=read.blob())
+
+
+def _camera_info(read: _Cursor) -> Message:
+    return Message(
+        header=read.header(),
+        height=read.number("I"),
+        width=read.number("I"),
+        distortion_model=read.text(),
+        d=read.numbers("d", len(read.count(64))),
+        k=read.numbers("d", 9),
+        r=read.numbers("d", 9),
+        p=read.numbers("d", 12),
+    )
+
+
+def _fix(read: _Cursor) -> Message:
+    return Message(
+        header=read.header(),
+        status=Message(status=read.number("b"), service=read.number("H")),
+        latitude=read.number("d"),
+        longitude=read.number("d"),
+        altitude=read.number("d"),
+        position_covariance=read.numbers("d", 9),
+        position_covariance_type=read.number("B"),
+    )
+
+
+def _transform(read: _Cursor) -> Message:
+    return Message(
+        header=read.header(),
+        child_frame_id=read.text(),
+        transform=Message(translation=read.named("xyz"), rotation=read.named("xyzw")),
+    )
+
+
+def _transforms(read: _Cursor) -> Message:
+    return Message(transforms=[_transform(read) for _ in read.count(10_000)])
+
+
+def _pose(read: _Cursor) -> Message:
+    header = read.header()
+    return Message(
+        header=header, pose=Message(position=read.named("xyz"), orientation=read.named("xyzw"))
+    )
+
+
+def _point(read: _Cursor) -> Message:
+    return Message(header=read.header(), point=read.named("xyz"))
+
+
+def _odometry(read: _Cursor) -> Message:
+    header, child_frame_id = read.header(), read.text()
+    pose = Message(position=read.named("xyz"), orientation=read.named("xyzw"))
+    return Message(header=header, child_frame_id=child_frame_id, pose=Message(pose=pose))
+
+
+_POSE_READERS = {
+    "geometry_msgs/msg/PoseStamped": _pose,
+    "geometry_msgs/msg/PointStamped": _point,
+    "geometry_msgs/msg/TransformStamped": _transform,
+    "nav_msgs/msg/Odometry": _odometry,
+}
+POSE_TYPES = tuple(_POSE_READERS)
+_READERS: dict[str, Callable[[_Cursor], Message]] = {
+    IMU: _imu,
+    CLOUD: _cloud,
+    IMAGE: _image,
+    COMPRESSED_IMAGE: _compressed_image,
+    CAMERA_INFO: _camera_info,
+    FIX: _fix,
+    TF: _transforms,
+    **dict.fromkeys(LIVOX_TYPES, _livox),
+    **_POSE_READERS,
+}
+
+
+def decode(type_name: str, data: Buffer, is_cdr: bool = True) -> Message:
+    """One message. Raises CorruptMessage."""
+    return _READERS[type_name](_Cursor(data, is_cdr))
