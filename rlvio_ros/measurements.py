@@ -2,8 +2,8 @@
 
 Time is integer nanoseconds on the IMU clock, and transforms are 4x4 `T_target_source` matrices.
 `body` is the IMU frame. `world` is the frame of the local map, in which the estimator works; users
-see `odom`, which is `world` levelled and kept free of jumps. A pose perturbation is GTSAM's:
-rotation, then translation, both in the body frame.
+see `odom`, which is `world` levelled and kept free of jumps. A pose step is a rotation about
+the body's origin, then a translation, both along the axes of `world`.
 """
 
 from __future__ import annotations
@@ -114,7 +114,7 @@ class VisualConstraint:
     stamp_ns: int
     T_world_body: Array
     live: Information | None  # of the tracks still followed; replaces the previous frame's
-    retired: Information | None  # of the tracks that ended; counts once and stays
+    retired: Information | None  # of the tracks that have ended; counts once and stays
     landmarks: int  # features that constrain this frame
     cameras_used: Array  # (cameras,) bool
     pixels: Array  # (n, 2) tracked features in the first working camera, for display
@@ -129,6 +129,7 @@ class LidarConstraint:
     stamp_ns: int
     T_world_body: Array
     information: Information | None
+    anchor: Information | None  # with a new map: the LiDAR pose that its first sweep was put at
     at_camera_stamp: bool
     structure_score: float  # 0 to 1
     is_structured: bool
@@ -162,9 +163,11 @@ class FusedState:
     gravity: Array  # in the world, pointing down
     covariance: Array  # (18, 18): pose, velocity, accelerometer bias, gyro bias, gravity
     drift_variance: Array  # (2,) of heading and position: the local map's own, which only grows
+    withheld_variance: Array  # (2,) the same, of corrections that `odom` has yet to catch up on
+    imu_noise: Array  # (2,) gyro and accelerometer noise densities, as measured in flight
     T_odom_world: Array
     calibration: Array  # (sensors, CALIBRATION_SIZE) corrections to the configured values
-    calibration_sigma: Array  # same shape: what the flight so far says about each
+    calibration_sigma: Array  # same shape: the expected error of each, given the flight so far
     calibration_is_free: Array  # same shape, bool: whether it has left its configured value
     window_stamps_ns: Stamps  # the frames whose poses the smoother still holds
     window_T_world_body: Array

@@ -23,7 +23,8 @@ class LidarOdometryConfig(Section):
         "auto", description="Registration residuals; with auto, the structure monitor chooses."
     )
     unstructured_dof: Literal[3, 6] = Field(
-        6, description="Solve only x, y and yaw in unstructured scenes (3), or all that is seen (6)."
+        6,
+        description="Solve only x, y and yaw in unstructured scenes (3), or all that is seen (6).",
     )
 
 

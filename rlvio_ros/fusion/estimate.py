@@ -1,0 +1,186 @@
+"""One unbroken run of the estimate, from its first frame until a reset."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from rlvio_ros.config import Config
+from rlvio_ros.fusion.calibration import CalibrationGate
+from rlvio_ros.fusion.health import HealthMonitor
+from rlvio_ros.fusion.imu_factor import preintegrate
+from rlvio_ros.fusion.imu_noise import BLOCK_S, BLOCKS, ImuNoise
+from rlvio_ros.fusion.odom_frame import OdomFrame
+from rlvio_ros.fusion.smoother import Smoother
+from rlvio_ros.geometry import make_transform, skew
+from rlvio_ros.measurements import (
+    CALIBRATION_SIZE,
+    NS_PER_S,
+    Array,
+    FusedState,
+    Health,
+    Information,
+    LidarConstraint,
+    Pose,
+    VisualConstraint,
+)
+from rlvio_ros.motion import GRAVITY, POSITION, ROTATION, VELOCITY, ImuHistory
+
+# Nothing assumes rest: a hover and a steady cruise look the same to an IMU.
+START_SIGMAS = np.repeat([10.0, 0.12, 0.05, 3.0], 3)
+"""Of velocity, accelerometer bias, gyro bias and gravity."""
+START_POSE_SIGMA = 1e-3
+GRAVITY_WALK = 2e-4
+"""The local map tilts slowly as it grows, in m/s^2 per root second."""
+LEVEL_SIGMA_RAD = 0.02
+SETTLED_VELOCITY_SIGMA = 0.1
+LONGEST_START_NS = 3 * NS_PER_S
+LIVE_TIMEOUT_NS = NS_PER_S
+MAX_SPEED, MAX_ACCEL_BIAS, MAX_GYRO_BIAS = 150.0, 3.0, 0.5
+
+
+class DivergedError(ArithmeticError):
+    """The estimate has left the physically possible."""
+
+
+class Estimate:
+    """Fuses one frame at a time."""
+
+    def __init__(self, config: Config, imu: ImuHistory, stamp_ns: int, epoch: int) -> None:
+        self.epoch, self.stamp_ns = epoch, stamp_ns
+        self._imu, self._start_ns = imu, stamp_ns
+        self._walk = np.repeat([config.imu.accel_walk, config.imu.gyro_walk, GRAVITY_WALK], 3)
+        self._noise = ImuNoise(config.imu)
+        self._densities = np.array([config.imu.gyro_noise, config.imu.accel_noise])
+        self._gate = CalibrationGate(config)
+        self._health = HealthMonitor(config, stamp_ns)
+        self._odom = OdomFrame()
+        self._live: Information | None = None
+        self._start_up: list[tuple[int, Array]] = []
+        self._pose_sigma = np.zeros(2)
+        _, samples = imu.between(stamp_ns - NS_PER_S // 4, stamp_ns)
+        inertial = np.r_[np.zeros(11), -config.imu.gravity]
+        sigmas = np.r_[START_SIGMAS, self._gate.prior_sigmas(), [START_POSE_SIGMA] * 6]
+        T_world_body = _level_pose(samples[:, 3:].mean(axis=0))
+        self._smoother = Smoother(stamp_ns, T_world_body, inertial, sigmas, config.imu.gravity)
+
+    def fuse(
+        self, stamp_ns: int, visual: VisualConstraint | None, lidar: LidarConstraint | None
+    ) -> list[Any]:
+        """Add a frame with whatever the other stages saw in it."""
+        smoother, interval_s = self._smoother, (stamp_ns - self.stamp_ns) / NS_PER_S
+        if lidar is not None and lidar.anchor is not None:
+            smoother.anchor(lidar.anchor)
+        if interval_s > 0:
+            self._propagate(stamp_ns, interval_s)
+        if lidar is not None and lidar.information is not None:
+            smoother.add(lidar.information)
+        self._take_visual(stamp_ns, visual)
+        predicted = smoother.poses[-1]
+        solution = smoother.solve(self._live, self._gate.is_free.ravel())
+        self._check(solution.covariance)
+        self.stamp_ns = stamp_ns
+        self._health.note(stamp_ns, visual, lidar)
+        calibration = smoother.calibration.reshape(-1, CALIBRATION_SIZE)
+        notices = self._gate.update(stamp_ns, solution, calibration)
+        state = self._describe(predicted, solution.covariance, interval_s)
+        return [state, *self._poses(state), *notices]
+
+    def _propagate(self, stamp_ns: int, interval_s: float) -> None:
+        smoother = self._smoother
+        recent_ns = min(self.stamp_ns, stamp_ns - int(BLOCKS * BLOCK_S * NS_PER_S))
+        measured = self._noise.update(*self._imu.between(recent_ns, stamp_ns), interval_s)
+        gap = self._noise.across_gap(self._imu.longest_step_s(self.stamp_ns, stamp_ns))
+        self._densities = np.hypot(measured, gap)
+        times_s, samples = self._imu.between(self.stamp_ns, stamp_ns)
+        smoother.diffuse(np.r_[self._walk * interval_s**0.5, self._gate.walk_sigmas(interval_s)])
+        smoother.advance(
+            stamp_ns,
+            preintegrate(times_s, samples, self._densities, smoother.poses[-1], smoother.inertial),
+        )
+
+    def _take_visual(self, stamp_ns: int, visual: VisualConstraint | None) -> None:
+        if visual is not None:
+            self._live = visual.live
+            if visual.retired is not None:
+                self._smoother.add(visual.retired)
+        elif self._live is not None and stamp_ns - self._live.stamps_ns[-1] > LIVE_TIMEOUT_NS:
+            self._smoother.add(self._live)
+            self._live = None
+        needed = set() if self._live is None else set(self._live.stamps_ns.tolist())
+        self._smoother.keep_only(needed)
+
+    def _check(self, covariance: Array) -> None:
+        speed, accel_bias, gyro_bias, _ = np.linalg.norm(
+            self._smoother.inertial.reshape(4, 3), axis=1
+        )
+        if not (np.isfinite(covariance).all() and np.isfinite(self._smoother.poses[-1]).all()):
+            raise DivergedError("its numbers are no longer finite")
+        if not (speed < MAX_SPEED and accel_bias < MAX_ACCEL_BIAS and gyro_bias < MAX_GYRO_BIAS):
+            raise DivergedError(
+                f"speed {speed:.0f} m/s, IMU biases {accel_bias:.1f} m/s^2 and {gyro_bias:.2f} rad/s"
+            )
+
+    def _describe(self, predicted: Array, covariance: Array, interval_s: float) -> FusedState:
+        smoother = self._smoother
+        velocity, accel_bias, gyro_bias, gravity = smoother.inertial.reshape(4, 3)
+        sigmas = np.sqrt(np.maximum(covariance.diagonal(), 0).reshape(6, 3).sum(axis=1))
+        velocity_sigma, speed = sigmas[VELOCITY // 3], float(np.linalg.norm(velocity))
+        pose_sigma = sigmas[[ROTATION // 3, POSITION // 3]]
+        T_odom_world = self._odom.follow(predicted, smoother.poses[-1], speed, interval_s)
+        if self._odom.is_level:
+            self._health.travel(speed * interval_s, pose_sigma - self._pose_sigma)
+        elif self._has_settled(covariance, velocity_sigma):
+            T_odom_world = self._odom.level(gravity)
+        self._pose_sigma = pose_sigma
+        health, reason = self._health.verdict(self.stamp_ns, velocity_sigma)
+        if not self._odom.is_level:
+            health, reason = Health.INITIALISING, "finding the velocity and the vertical"
+        return FusedState(
+            epoch=self.epoch,
+            stamp_ns=self.stamp_ns,
+            T_world_body=smoother.poses[-1],
+            velocity=velocity,
+            accel_bias=accel_bias,
+            gyro_bias=gyro_bias,
+            gravity=gravity,
+            covariance=covariance,
+            drift_variance=self._health.drift**2,
+            withheld_variance=self._odom.withheld_variance(),
+            imu_noise=self._densities,
+            T_odom_world=T_odom_world,
+            calibration=smoother.calibration.reshape(-1, CALIBRATION_SIZE),
+            calibration_sigma=self._gate.sigma,
+            calibration_is_free=self._gate.is_free,
+            window_stamps_ns=np.array(smoother.stamps_ns, np.int64),
+            window_T_world_body=smoother.poses,
+            health=health,
+            reason=reason,
+        )
+
+    def _has_settled(self, covariance: Array, velocity_sigma: float) -> bool:
+        gravity = self._smoother.inertial[9:]
+        tilt = np.eye(3, 18, GRAVITY) + skew(gravity) @ np.eye(3, 18, ROTATION)
+        tilt_sigma = np.sqrt(np.trace(tilt @ covariance @ tilt.T)) / np.linalg.norm(gravity)
+        known = tilt_sigma < LEVEL_SIGMA_RAD and velocity_sigma < SETTLED_VELOCITY_SIGMA
+        return bool(known) or self.stamp_ns - self._start_ns > LONGEST_START_NS
+
+    def _poses(self, state: FusedState) -> list[Pose]:
+        """This frame's pose, and those of the start-up once there is an `odom` to give them in."""
+        if self._odom.is_level or self._pose_sigma[1] < SETTLED_VELOCITY_SIGMA:
+            self._start_up.append((state.stamp_ns, state.T_world_body))
+        if not self._odom.is_level:
+            return []
+        due, self._start_up = self._start_up, []
+        return [Pose(self.epoch, stamp_ns, state.T_odom_world @ T) for stamp_ns, T in due]
+
+
+def _level_pose(force: Array) -> Array:
+    """The pose with `force` pointing up and the IMU's x axis, if it is not vertical, along x."""
+    if not np.linalg.norm(force) > 1e-3:
+        return np.eye(4)
+    up = force / np.linalg.norm(force)
+    left = skew(up) @ np.eye(3)[0 if abs(up[0]) < 0.8 else 2]
+    left /= np.linalg.norm(left)
+    return make_transform(np.array([skew(left) @ up, left, up]), np.zeros(3))

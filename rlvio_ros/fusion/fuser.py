@@ -1,0 +1,103 @@
+"""Pairs the other stages' constraints by frame, and keeps the estimate going without them."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rlvio_ros import motion
+from rlvio_ros.fusion.estimate import DivergedError, Estimate
+from rlvio_ros.measurements import NS_PER_S, ImuBatch, LidarConstraint, Notice, VisualConstraint
+from rlvio_ros.waiting import LIDAR_PATIENCE, ImuDriven, Source
+
+FRAME_NS = NS_PER_S // 10
+"""The IMU alone makes frames at least this often."""
+
+Constraint = TypeVar("Constraint", VisualConstraint, LidarConstraint)
+
+
+class Fuser(ImuDriven):
+    """The last stage of the odometry."""
+
+    inputs: tuple[type, ...] = (ImuBatch, VisualConstraint, LidarConstraint)
+    _epoch = 0
+
+    def push(self, message: ImuBatch | VisualConstraint | LidarConstraint) -> None:
+        """Queue a message."""
+        if isinstance(message, ImuBatch):
+            self._hear_imu(message)
+        elif isinstance(message, VisualConstraint):
+            self._enqueue(self._visual, message)
+        else:
+            self._lidar_stage.heard(message.stamp_ns)
+            self._enqueue(self._lidar, message)
+
+    def poll(self) -> list[Any]:
+        """Fuse the next frame if it is due."""
+        stamp_ns = self._next_stamp()
+        if stamp_ns is None:
+            return []
+        if self._estimate is None:
+            self._epoch = max(self._epoch + 1, stamp_ns)
+            self._estimate = Estimate(self._config, self._imu, stamp_ns, self._epoch)
+        visual, lidar = self._take(self._visual, stamp_ns), self._take(self._lidar, stamp_ns)
+        self._done_ns = stamp_ns
+        try:
+            return self._estimate.fuse(stamp_ns, visual, lidar)
+        except (DivergedError, np.linalg.LinAlgError) as error:
+            self._estimate = None
+            text = f"The estimate diverged ({error}), so odometry starts anew in a new frame."
+            return [Notice(stamp_ns, f"{text} If this repeats, run `rlvio doctor`.")]
+
+    def warm_up(self) -> None:
+        """Compile or load the kernels."""
+        motion.warm_up()
+
+    def _restart(self) -> None:
+        self._estimate: Estimate | None = None
+        self._visual: deque[VisualConstraint] = deque()
+        self._lidar: deque[LidarConstraint] = deque()
+        self._lidar_stage = Source(self._config, LIDAR_PATIENCE)
+        self._lidar_stage.silent = not (self._config.lidars and self._config.lidar_odometry.enabled)
+        self._done_ns = 0
+
+    def _next_stamp(self) -> int | None:
+        now_ns = self._imu.newest_ns
+        heads = [ns for ns in (self._head(self._visual), self._head(self._lidar)) if ns is not None]
+        if not heads:
+            due_ns = self._done_ns + FRAME_NS
+            overdue = now_ns > due_ns + self._lidar_stage.patience_ns or self._finished
+            return due_ns if self._estimate is not None and overdue and due_ns < now_ns else None
+        stamp_ns = min(heads)
+        if stamp_ns > now_ns or not self._lidar_stage.is_settled(stamp_ns, now_ns):
+            return None
+        if self._awaits_visual(stamp_ns):
+            return None
+        gap_ns = stamp_ns - self._done_ns
+        if self._estimate is not None and gap_ns > 1.5 * FRAME_NS:
+            return self._done_ns + gap_ns // -(-gap_ns // FRAME_NS)
+        return stamp_ns
+
+    def _awaits_visual(self, stamp_ns: int) -> bool:
+        """Whether the LiDAR's answer to a camera frame has overtaken the frame itself."""
+        overtaken = not self._visual and bool(self._lidar) and self._lidar[0].at_camera_stamp
+        return overtaken and self._imu.newest_ns <= stamp_ns + self._lidar_stage.patience_ns
+
+    def _head(self, queue: deque[Constraint]) -> int | None:
+        """The stamp of the first constraint that is not too late."""
+        if not queue or not self._imu.newest_ns:
+            return None
+        self._drop_future(queue)
+        while queue and queue[0].stamp_ns <= self._imu.newest_ns:
+            if queue[0].stamp_ns > self._done_ns and self._imu.covers(queue[0].stamp_ns):
+                break
+            self.dropped += queue.popleft().epoch == self._epoch != 0
+        return queue[0].stamp_ns if queue else None
+
+    def _take(self, queue: deque[Constraint], stamp_ns: int) -> Constraint | None:
+        if not queue or queue[0].stamp_ns != stamp_ns:
+            return None
+        constraint = queue.popleft()
+        return constraint if constraint.epoch == self._epoch else None

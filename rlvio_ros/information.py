@@ -1,0 +1,162 @@
+"""Algebra on quadratic costs `d'Hd / 2 - g'd`, the form in which stages share what they see."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import njit
+
+from rlvio_ros.geometry import skew
+from rlvio_ros.measurements import CALIBRATION_SIZE, Array, Information
+
+_GENERATORS = np.array([skew(axis).ravel() for axis in np.eye(3)])
+
+
+def loosen(hessian: Array, gradient: Array, directions: Array) -> tuple[Array, Array]:
+    """Add the noise `directions @ n`, with `n` standard normal, to what a cost measures."""
+    coupling = hessian @ directions
+    inner = directions.T @ coupling + np.eye(directions.shape[1])
+    gain = np.linalg.solve(inner, coupling.T).T
+    loosened = hessian - gain @ coupling.T
+    return (loosened + loosened.T) / 2, gradient - gain @ (directions.T @ gradient)
+
+
+def marginalise(hessian: Array, gradient: Array, keep: Array) -> tuple[Array, Array]:
+    """The cost over the variables that the mask `keep` marks, with the others left free."""
+    kept, gone = np.flatnonzero(keep), np.flatnonzero(~keep)
+    rows = hessian[gone]
+    inner, coupling = rows[:, gone], rows[:, kept]
+    # A variable that the cost says nothing about must not make the block singular.
+    inner[np.diag_indices_from(inner)] += 1e-9
+    gain = np.linalg.solve(inner, coupling).T
+    reduced = hessian[kept][:, kept] - gain @ coupling
+    return (reduced + reduced.T) / 2, gradient[kept] - gain @ gradient[gone]
+
+
+def step_pose(T: Array, step: Array) -> Array:
+    """Turn a pose about its own origin and shift it, both along the world's axes."""
+    return step_poses(T[None], step[None])[0]  # type: ignore[no-any-return]
+
+
+def pose_step(T_from: Array, T_to: Array) -> Array:
+    """The step with which `step_pose` takes one pose to the other."""
+    return pose_steps(T_from[None], T_to[None])[0]  # type: ignore[no-any-return]
+
+
+def step_poses(poses: Array, steps: Array) -> Array:
+    """`step_pose` for many."""
+    return np.asarray(_step_poses(np.array(poses, order="C"), np.array(steps, order="C")))
+
+
+def pose_steps(starts: Array, ends: Array) -> Array:
+    """`pose_step` for many. Rotations must be short of half a turn."""
+    return np.asarray(_pose_steps(np.array(starts, order="C"), np.array(ends, order="C")))
+
+
+def skews(vectors: Array) -> Array:
+    """`geometry.skew` for many."""
+    return np.asarray((vectors @ _GENERATORS).reshape(-1, 3, 3))
+
+
+def transport(size: int, first: int, steps: Array) -> Array:
+    """Carries a cost to moved poses so that it still says nothing about turning them all at once.
+
+    Without it, every move of the linearisation point invents knowledge of the heading.
+    """
+    matrix = np.eye(size)
+    rows = first + 6 * np.arange(len(steps))[:, None, None]
+    matrix[rows + 3 + np.arange(3)[:, None], rows + np.arange(3)] = skews(steps[:, 3:])
+    return matrix
+
+
+def relinearise(
+    information: Information, poses: Array, velocity: Array, calibration: Array
+) -> tuple[Array, Array]:
+    """The same cost, over steps away from other values."""
+    steps = pose_steps(information.T_world_body, poses)
+    offset = np.concatenate(
+        [
+            steps.ravel(),
+            velocity - information.velocity,
+            calibration - information.calibration.ravel(),
+        ]
+    )
+    carry = transport(len(offset), 0, steps)
+    gradient = information.gradient - information.hessian @ offset
+    return carry.T @ information.hessian @ carry, carry.T @ gradient
+
+
+def merge(parts: list[Information]) -> Information | None:
+    """The sum of costs without a velocity, at the values that the later ones give."""
+    if len(parts) < 2:
+        return parts[0] if parts else None
+    poses = {
+        ns: T
+        for part in parts
+        for ns, T in zip(part.stamps_ns.tolist(), part.T_world_body, strict=True)
+    }
+    stamps_ns, calibration = np.array(sorted(poses), np.int64), parts[-1].calibration
+    T_world_body = np.array([poses[ns] for ns in stamps_ns.tolist()])
+    size = 6 * len(poses) + calibration.size
+    hessian, gradient = np.zeros((size, size)), np.zeros(size)
+    for part in parts:
+        slots = np.searchsorted(stamps_ns, part.stamps_ns)
+        columns = np.r_[(6 * slots[:, None] + np.arange(6)).ravel(), 6 * len(poses) : size]
+        H, g = relinearise(part, T_world_body[slots], np.empty(0), calibration.ravel())
+        hessian[np.ix_(columns, columns)] += H
+        gradient[columns] += g
+    return Information(stamps_ns, T_world_body, np.empty(0), calibration, hessian, gradient)
+
+
+def calibration_jacobian(R_world_body: Array, lever: Array, twist: Array) -> Array:
+    """The body step that moves a sensor as a step of its calibration does.
+
+    `lever` is the sensor's place in the body, and `twist` the body's angular and linear
+    velocity in the world, which is what a later sampling time adds.
+    """
+    jacobian = np.zeros((6, CALIBRATION_SIZE))
+    jacobian[:3, :3] = jacobian[3:, 3:6] = R_world_body
+    jacobian[3:, :3] = R_world_body @ skew(lever)
+    jacobian[:, 6] = twist
+    return jacobian
+
+
+@njit(cache=True)
+def _step_poses(poses: Array, steps: Array) -> Array:
+    for n in range(len(poses)):
+        x, y, z = steps[n, 0], steps[n, 1], steps[n, 2]
+        angle = math.sqrt(x * x + y * y + z * z) + 1e-30
+        a, b = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
+        for k in range(3):
+            u, v, w = poses[n, 0, k], poses[n, 1, k], poses[n, 2, k]
+            p, q, r = y * w - z * v, z * u - x * w, x * v - y * u
+            poses[n, 0, k] = u + a * p + b * (y * r - z * q)
+            poses[n, 1, k] = v + a * q + b * (z * p - x * r)
+            poses[n, 2, k] = w + a * r + b * (x * q - y * p)
+            poses[n, k, 3] += steps[n, 3 + k]
+    return poses
+
+
+@njit(cache=True)
+def _pose_steps(starts: Array, ends: Array) -> Array:
+    steps = np.zeros((len(starts), 6))
+    for n in range(len(starts)):
+        cosine = -0.5
+        for i in range(3):
+            j, k = (i + 1) % 3, (i + 2) % 3
+            steps[n, 3 + i] = ends[n, i, 3] - starts[n, i, 3]
+            for m in range(3):
+                steps[n, i] += (
+                    ends[n, k, m] * starts[n, j, m] - ends[n, j, m] * starts[n, k, m]
+                ) / 2
+                cosine += ends[n, i, m] * starts[n, i, m] / 2
+        sine = math.sqrt(steps[n, 0] ** 2 + steps[n, 1] ** 2 + steps[n, 2] ** 2) + 1e-30
+        for i in range(3):
+            steps[n, i] *= math.atan2(sine, cosine) / sine
+    return steps
+
+
+def warm_up() -> None:
+    """Compile or load the kernels."""
+    pose_step(np.eye(4), step_pose(np.eye(4), np.zeros(6)))

@@ -1,0 +1,1 @@
+"""The LiDAR stage: sweep segmentation, the structure monitor and hybrid registration."""

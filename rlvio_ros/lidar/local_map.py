@@ -1,0 +1,204 @@
+"""The local map: each voxel's running moments, at several sizes, within a fixed memory."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import njit
+
+from rlvio_ros.config.estimator import LidarOdometryConfig
+from rlvio_ros.lidar import surfaces as s
+from rlvio_ros.lidar import voxels
+from rlvio_ros.lidar.features import EDGE
+from rlvio_ros.lidar.voxels import EDGE_LEVEL, SURFACE_LEVELS, WAYS
+from rlvio_ros.measurements import Array
+
+SETTLED_COUNT = 400
+"""A finest voxel with this many points stops changing, so a hover cannot walk the map away."""
+STALE_DRIFT_M = 0.25
+"""A voxel is forgotten once the pose may have drifted this far since it was last seen."""
+TICK_M = 1e-6
+
+MATCH_ERROR_WEIGHT = 4.0
+"""A model's own error is shared by all the points that match it, so it does not average out."""
+LEVEL_PENALTY = 1.15
+
+
+class LocalMap:
+    """Planes, Gaussian surfaces and lines in the world frame."""
+
+    def __init__(self, config: LidarOdometryConfig) -> None:
+        slots = config.max_voxels // WAYS * WAYS
+        self._finest = config.voxel_size_m
+        self._keys = np.full(slots, 0, np.int64)
+        self._seen = np.full(slots, 0.0)
+        self._moments = np.full((slots, s.MOMENTS), 0.0)
+        self.models = np.full((slots, s.MODEL), 0.0)
+        self._ticks, self._now = 0, 0.0
+
+    def clear(self) -> None:
+        """Forget everything."""
+        self._keys.fill(0)
+
+    def age(self, drift_m: float) -> None:
+        """Start a frame. The map's clock is the pose's expected drift."""
+        self._ticks += 1
+        self._now = drift_m + self._ticks * TICK_M
+
+    def insert(self, points: Array, kinds: Array, viewpoint: Array) -> None:
+        """Add points in the world frame."""
+        tables = self._keys, self._seen, self._moments, self.models
+        _insert(*tables, self._finest, self._now, points, kinds, viewpoint)
+
+    def match(self, points: Array, kinds: Array, shape: int, slack_m: float) -> Array:
+        """For each point the slot of its best model, or -1.
+
+        `shape` is the roughest surface to accept, and `slack_m` how far off the points may be.
+        """
+        tables = self._keys, self._seen, self.models
+        return np.asarray(_match(*tables, self._finest, self._now, points, kinds, shape, slack_m))
+
+    def planes(self, slots: Array, origin: Array) -> Array:
+        """Each slot's normal and offset from an origin, or zeros where it holds no plane."""
+        return np.asarray(_planes(self.models, slots, origin[0], origin[1], origin[2]))
+
+    def points(self) -> Array:
+        """The centres of the finest voxels."""
+        finest = (self._keys >> 60 == 1) & (self._seen > self._now - STALE_DRIFT_M)
+        return np.asarray(self.models[finest, s.MEAN : s.MEAN + 3])
+
+
+@njit(cache=True, fastmath=True)
+def _insert(
+    keys: Array,
+    seen: Array,
+    moments: Array,
+    models: Array,
+    finest: float,
+    now: float,
+    points: Array,
+    kinds: Array,
+    viewpoint: Array,
+) -> None:
+    rays = np.empty((len(points), 3))
+    for i in range(len(points)):
+        x, y, z = (
+            points[i, 0] - viewpoint[0],
+            points[i, 1] - viewpoint[1],
+            points[i, 2] - viewpoint[2],
+        )
+        scale = 1 / (math.sqrt(x * x + y * y + z * z) + 1e-9)
+        rays[i, 0], rays[i, 1], rays[i, 2] = x * scale, y * scale, z * scale
+    slots = np.empty(len(points), np.int64)
+    for level in range(EDGE_LEVEL + 1):
+        size, touched, last_key, slot = voxels.voxel_size(level, finest), 0, 0, 0
+        settled = SETTLED_COUNT * (size / finest) ** 2
+        for i in range(len(points)):
+            if level == EDGE_LEVEL and kinds[i] != EDGE:
+                continue
+            key = voxels.voxel_key(points[i, 0], points[i, 1], points[i, 2], level, finest)
+            if key != last_key:
+                slot, last_key = voxels.slot_for(keys, seen, key), key
+                if keys[slot] != key or seen[slot] < now - STALE_DRIFT_M:
+                    keys[slot] = key
+                    for k in range(s.MOMENTS):
+                        moments[slot, k] = 0.0
+                    for k in range(3):
+                        moments[slot, s.ORIGIN + k] = points[i, k]
+                seen[slot], slots[touched] = now, slot
+                touched += 1
+            if moments[slot, s.COUNT] >= settled:
+                continue
+            moments[slot, s.COUNT] += 1
+            product = s.PRODUCTS
+            for j in range(3):
+                offset = points[i, j] - moments[slot, s.ORIGIN + j]
+                moments[slot, s.SUM + j] += offset
+                moments[slot, s.RAYS + j] += rays[i, j]
+                for k in range(j, 3):
+                    moments[slot, product] += offset * (points[i, k] - moments[slot, s.ORIGIN + k])
+                    product += 1
+        for slot in slots[:touched]:
+            if moments[slot, s.COUNT] > 1.1 * moments[slot, s.FITTED]:
+                s.fit(moments[slot], models[slot], level == EDGE_LEVEL, size)
+
+
+@njit(cache=True, fastmath=True, inline="always")
+def along(models: Array, slot: int, axis: int, x: float, y: float, z: float) -> float:
+    """A point's distance from a model's mean along one of its axes."""
+    first = s.AXES + 3 * axis
+    return float(
+        models[slot, first] * (x - models[slot, s.MEAN])
+        + models[slot, first + 1] * (y - models[slot, s.MEAN + 1])
+        + models[slot, first + 2] * (z - models[slot, s.MEAN + 2])
+    )
+
+
+@njit(cache=True, fastmath=True, inline="always")
+def thickness(models: Array, slot: int, axis: int) -> float:
+    """The variance along a short axis, which a few points must not be trusted to make small."""
+    count = models[slot, s.SUPPORT]
+    return float((models[slot, s.VARIANCES + axis] * count + 6 * 0.02**2) / (count + 3))
+
+
+@njit(cache=True, fastmath=True, inline="always")
+def leverage(models: Array, slot: int, x: float, y: float, z: float) -> float:
+    """The squared distance from a model's centre along it, in units of its own spread."""
+    spread = along(models, slot, 2, x, y, z) ** 2 / models[slot, s.VARIANCES + 2]
+    if models[slot, s.SHAPE] != s.LINE:
+        spread += along(models, slot, 1, x, y, z) ** 2 / models[slot, s.VARIANCES + 1]
+    return float(spread)
+
+
+@njit(cache=True, fastmath=True)
+def _match(
+    keys: Array,
+    seen: Array,
+    models: Array,
+    finest: float,
+    now: float,
+    points: Array,
+    kinds: Array,
+    roughest: int,
+    slack: float,
+) -> Array:
+    matches, best = np.full(len(points), -1, np.int64), np.full(len(points), 1e30)
+    for level in range(EDGE_LEVEL + 1):
+        size, last_key, slot = voxels.voxel_size(level, finest), 0, -1
+        if size < 2 * slack and level != SURFACE_LEVELS - 1:
+            continue
+        penalty = 1.0 if level == EDGE_LEVEL else LEVEL_PENALTY**level
+        for i in range(len(points)):
+            if level == EDGE_LEVEL and kinds[i] != EDGE:
+                continue
+            x, y, z = points[i, 0], points[i, 1], points[i, 2]
+            key = voxels.voxel_key(x, y, z, level, finest)
+            if key != last_key:
+                slot, last_key = voxels.find(keys, key), key
+                if slot >= 0 and seen[slot] < now - STALE_DRIFT_M:
+                    slot = -1
+            if slot < 0 or models[slot, s.SHAPE] == s.NOTHING:
+                continue
+            seen[slot] = now
+            if models[slot, s.SHAPE] == s.GAUSSIAN and (roughest != s.GAUSSIAN or level > 1):
+                continue
+            spread = leverage(models, slot, x, y, z)
+            if spread > 12.0:
+                continue
+            variance = thickness(models, slot, 1 if level == EDGE_LEVEL else 0)
+            variance *= penalty * (1 + MATCH_ERROR_WEIGHT * (1 + spread) / models[slot, s.SUPPORT])
+            if variance < best[i]:
+                matches[i], best[i] = slot, variance
+    return matches
+
+
+@njit(cache=True, fastmath=True)
+def _planes(models: Array, slots: Array, x: float, y: float, z: float) -> Array:
+    planes = np.zeros((len(slots), 4))
+    for i, slot in enumerate(slots):
+        if slot >= 0 and models[slot, s.SHAPE] == s.FLAT:
+            for k in range(3):
+                planes[i, k] = models[slot, s.AXES + k]
+            planes[i, 3] = along(models, slot, 0, x, y, z)
+    return planes

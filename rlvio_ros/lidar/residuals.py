@@ -1,0 +1,97 @@
+"""Point-to-plane, point-to-edge (eq. 17) and point-to-Gaussian-surface (eq. 20) residuals.
+
+Only a model's short axes are used. Along the long ones the ring pattern travels with the sensor,
+and would pull every estimate towards standing still.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import njit
+
+from rlvio_ros.lidar import surfaces as s
+from rlvio_ros.lidar.local_map import MATCH_ERROR_WEIGHT, along, leverage, thickness
+from rlvio_ros.measurements import Array
+
+FLOOR_M = 0.006
+EDGE_FLOOR_M = 0.04
+"""A silhouette shifts with the viewpoint."""
+ROBUST_SIGMAS = 2.0
+INLIER_SIGMAS = 3.0
+AXIS_FLOOR_RAD = 0.01
+
+
+@njit(cache=True, fastmath=True)
+def accumulate(
+    models: Array, matches: Array, points: Array, times_s: Array, origin: Array, slack: float
+) -> tuple[Array, Array, Array, Array]:
+    """Normal equations over the body's pose step and velocity, for points in the world.
+
+    Also returns the pose information that errors in the models' axes would give on their own,
+    and which points agree with the map.
+    """
+    rows, phantoms = np.empty((10, 2 * len(points))), np.empty((6, 2 * len(points)))
+    inliers, count, phantom_count = np.zeros(len(points), np.bool_), 0, 0
+    for i in range(len(points)):
+        slot = matches[i]
+        if slot < 0:
+            continue
+        x, y, z = points[i, 0], points[i, 1], points[i, 2]
+        qx, qy, qz = x - origin[0], y - origin[1], z - origin[2]
+        support, is_line = models[slot, s.SUPPORT], models[slot, s.SHAPE] == s.LINE
+        doubt = 1 + MATCH_ERROR_WEIGHT * (1 + leverage(models, slot, x, y, z)) / support
+        short_axes, floor = (2, EDGE_FLOOR_M) if is_line else (1, FLOOR_M)
+        for axis in range(short_axes):
+            residual, thin = along(models, slot, axis, x, y, z), thickness(models, slot, axis)
+            variance = thin * doubt + floor**2 + slack**2
+            inliers[i] = residual**2 < INLIER_SIGMAS**2 * variance
+            root = 1 / (np.sqrt(variance) * (1 + residual**2 / (2 * ROBUST_SIGMAS**2 * variance)))
+            _write_row(rows, count, models, slot, axis, qx, qy, qz, root)
+            for k in range(3):
+                rows[6 + k, count] = rows[3 + k, count] * times_s[i]
+            rows[9, count] = -residual * root
+            count += 1
+            for long_axis in range(short_axes, 3):
+                ratio = thin / models[slot, s.VARIANCES + long_axis]
+                tilt = np.sqrt(ratio * (1 / support + 0.02) + AXIS_FLOOR_RAD**2)
+                _write_row(
+                    phantoms, phantom_count, models, slot, long_axis, qx, qy, qz, root * tilt
+                )
+                phantom_count += 1
+    products = _gram(rows, count)
+    return products[:9, :9], products[:9, 9], _gram(phantoms, phantom_count), inliers
+
+
+@njit(cache=True, fastmath=True, inline="always")
+def _write_row(
+    rows: Array,
+    row: int,
+    models: Array,
+    slot: int,
+    axis: int,
+    x: float,
+    y: float,
+    z: float,
+    scale: float,
+) -> None:
+    """How the distance along a model's axis changes with a pose step, for a point at a lever."""
+    first = s.AXES + 3 * axis
+    a, b, c = (
+        models[slot, first] * scale,
+        models[slot, first + 1] * scale,
+        models[slot, first + 2] * scale,
+    )
+    rows[0, row], rows[1, row], rows[2, row] = y * c - z * b, z * a - x * c, x * b - y * a
+    rows[3, row], rows[4, row], rows[5, row] = a, b, c
+
+
+@njit(cache=True, fastmath=True)
+def _gram(rows: Array, count: int) -> Array:
+    products = np.empty((len(rows), len(rows)))
+    for j in range(len(rows)):
+        for k in range(j + 1):
+            total = 0.0
+            for i in range(count):
+                total += rows[j, i] * rows[k, i]
+            products[j, k] = products[k, j] = total
+    return products

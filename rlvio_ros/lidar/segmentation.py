@@ -1,0 +1,129 @@
+"""Cuts one LiDAR's stream into sweeps that end at any instant (R-LVIO 4.2.1), and deskews them."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from rlvio_ros.config import Config
+from rlvio_ros.lidar.features import FeatureExtractor, spread_indices
+from rlvio_ros.measurements import NS_PER_S, Array, Scan
+from rlvio_ros.motion import Path
+from rlvio_ros.waiting import FUTURE_NS, QUEUE_LENGTH, SENSOR_PATIENCE, Source
+
+LONGEST_SWEEP_NS = NS_PER_S // 2
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One LiDAR's last revolution before a frame."""
+
+    lidar: int
+    features: Array  # x, y, z in the sensor, seconds from the frame's stamp, kind
+    is_new: Array  # False for the points that the previous frame has used too
+
+
+@dataclass
+class _Buffered:
+    scan: Scan
+    features: Array | None = None
+
+
+class Segmenter:
+    """One LiDAR's recent scans."""
+
+    def __init__(self, config: Config, lidar: int) -> None:
+        self.source = Source(config, SENSOR_PATIENCE)
+        self.period_ns = NS_PER_S // 10
+        self._lidar, self._sensor = lidar, config.lidars[lidar]
+        self._settings = config.lidar_odometry
+        self._max_points = self._settings.max_points // (3 if config.low_power else 1)
+        self._extractor = FeatureExtractor()
+        self._scans: deque[_Buffered] = deque(maxlen=2 * QUEUE_LENGTH)
+        self._intervals_ns: deque[int] = deque(maxlen=5)
+        self._cut_ns = 0
+
+    def add(self, scan: Scan) -> bool:
+        """Buffer a scan, and say whether an unused one had to make room."""
+        if self._scans and scan.end_ns > self.source.newest_ns:
+            self._intervals_ns.append(scan.end_ns - self.source.newest_ns)
+            usual_ns = sorted(self._intervals_ns)[(len(self._intervals_ns) - 1) // 2]
+            self.period_ns = min(usual_ns, LONGEST_SWEEP_NS)
+        overflows = len(self._scans) == self._scans.maxlen
+        self._scans.append(_Buffered(scan))
+        self.source.heard(scan.end_ns)
+        return overflows
+
+    def next_end_ns(self, after_ns: int, now_ns: int) -> int | None:
+        """When the first scan ends that ends after an instant."""
+        while self._scans and self._scans[0].scan.end_ns > now_ns + FUTURE_NS:
+            self._scans.popleft()
+        return next((b.scan.end_ns for b in self._scans if b.scan.end_ns > after_ns), None)
+
+    def cut(self, stamp_ns: int) -> Sweep | None:
+        """The sweep that ends at an instant on this LiDAR's clock, if it holds anything new."""
+        end_ns = stamp_ns
+        if not self._settings.sweep_segmentation:
+            end_ns = max(
+                (b.scan.end_ns for b in self._scans if b.scan.end_ns <= stamp_ns), default=0
+            )
+        # A sweep is a little longer than a revolution where that avoids losing points.
+        is_next = end_ns - self._cut_ns < 1.3 * self.period_ns
+        start_ns = min(end_ns - self.period_ns, self._cut_ns if is_next else end_ns)
+        while self._scans and self._scans[0].scan.end_ns <= start_ns:
+            self._scans.popleft()
+        parts = [
+            self._within(buffered, start_ns, end_ns, stamp_ns)
+            for buffered in self._scans
+            if buffered.scan.start_ns <= end_ns
+        ]
+        previous_s = (self._cut_ns - stamp_ns) / NS_PER_S
+        self._cut_ns = max(self._cut_ns, end_ns)
+        if not parts or stamp_ns - start_ns > 2 * LONGEST_SWEEP_NS:
+            return None
+        features = np.concatenate(parts)
+        if len(features) > self._max_points:
+            features = features.take(spread_indices(len(features), self._max_points), axis=0)
+        is_new = features[:, 3] > previous_s
+        return Sweep(self._lidar, features, is_new) if is_new.any() else None
+
+    def _within(self, buffered: _Buffered, start_ns: int, end_ns: int, stamp_ns: int) -> Array:
+        scan, sensor = buffered.scan, self._sensor
+        if buffered.features is None:
+            buffered.features = self._extractor.extract(
+                scan, sensor.min_range_m, sensor.max_range_m
+            )
+        first_s, last_s = ((ns - scan.start_ns) / NS_PER_S for ns in (start_ns, end_ns))
+        times_s = buffered.features[:, 3]
+        part = buffered.features.compress((times_s > first_s) & (times_s <= last_s + 1e-7), axis=0)
+        part[:, 3] += (scan.start_ns - stamp_ns) / NS_PER_S
+        return part
+
+
+def deskew(sweep: Sweep, T_body_lidar: Array, path: Path) -> Array:
+    """The sweep's points along the world's axes, measured from the body at the frame's stamp."""
+    rotations = path.rotations @ T_body_lidar[:3, :3]
+    offsets = path.offsets + path.rotations @ T_body_lidar[:3, 3]
+    return np.asarray(_deskew(sweep.features, path.times_s, rotations, offsets))
+
+
+@njit(cache=True, fastmath=True)
+def _deskew(features: Array, times_s: Array, rotations: Array, offsets: Array) -> Array:
+    points = np.empty((len(features), 3))
+    n = 0
+    for i in range(len(features)):
+        while n > 0 and times_s[n] > features[i, 3]:
+            n -= 1
+        while n < len(times_s) - 2 and times_s[n + 1] < features[i, 3]:
+            n += 1
+        share = (features[i, 3] - times_s[n]) / (times_s[n + 1] - times_s[n])
+        for row in range(3):
+            before, after = offsets[n, row], offsets[n + 1, row]
+            for k in range(3):
+                before += rotations[n, row, k] * features[i, k]
+                after += rotations[n + 1, row, k] * features[i, k]
+            points[i, row] = before + share * (after - before)
+    return points

@@ -1,0 +1,74 @@
+"""How structured a scene is, from its vertical edges (R-LVIO 4.4.1).
+
+Sectors, mean shift and range weights are the paper's. Its variance over sectors grows with the
+number of points and vanishes for structure spread all round, so the score here is instead the
+mean over sectors of a saturating measure of each one's strongest landmark.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import njit
+
+from rlvio_ros.lidar.features import EDGE, PLANE
+from rlvio_ros.measurements import Array
+
+SECTORS = 12
+BANDWIDTH_M = 0.5
+RANGE_SCALE_M = 60.0
+SATURATION = 3.0
+ENTER, LEAVE = 0.2, 0.15
+SMOOTHING = 0.2
+
+
+class StructureMonitor:
+    """A score from 0 to 1, and the registration mode that follows from it with hysteresis."""
+
+    def __init__(self) -> None:
+        self.score = 0.0
+        self.is_structured = False
+        self._smoothing = 1.0
+
+    def update(self, points: Array, kinds: Array) -> None:
+        """Take a sweep whose axes are level and whose origin is the vehicle."""
+        self.score += self._smoothing * (structure_score(points, kinds) - self.score)
+        self._smoothing = SMOOTHING
+        self.is_structured = self.score > (LEAVE if self.is_structured else ENTER)
+
+
+def structure_score(points: Array, kinds: Array) -> float:
+    """The score of one sweep."""
+    edges = points[kinds == EDGE]
+    turns = np.arctan2(edges[:, 1], edges[:, 0]) / (2 * np.pi) + 0.5
+    sectors = np.minimum(turns * SECTORS, SECTORS - 1).astype(np.int64)
+    order = np.argsort(sectors, kind="stable")
+    bounds = np.searchsorted(sectors[order], np.arange(SECTORS + 1))
+    landmarks = _densest_clusters(edges[order], bounds)
+    # Foliage is full of edges too, but there they bound no surface.
+    smooth_share = np.count_nonzero(kinds == PLANE) / max(len(kinds), 1)
+    return float(smooth_share**2 * np.mean(1 - np.exp(-landmarks / SATURATION)))
+
+
+@njit(cache=True, fastmath=True)
+def _densest_clusters(edges: Array, bounds: Array) -> Array:
+    """For each sector, the range-weighted size of the largest cluster that mean shift finds."""
+    sizes = np.zeros(len(bounds) - 1)
+    for sector in range(len(sizes)):
+        first, last = bounds[sector], bounds[sector + 1]
+        for seed in range(first, last, max((last - first) // 12, 1)):
+            x, y, members = edges[seed, 0], edges[seed, 1], 0
+            for _ in range(3):
+                sum_x, sum_y, members = 0.0, 0.0, 0
+                for i in range(first, last):
+                    if (edges[i, 0] - x) ** 2 + (edges[i, 1] - y) ** 2 < BANDWIDTH_M**2:
+                        sum_x, sum_y, members = (
+                            sum_x + edges[i, 0],
+                            sum_y + edges[i, 1],
+                            members + 1,
+                        )
+                x, y = sum_x / max(members, 1), sum_y / max(members, 1)
+            weight = math.exp(-math.hypot(x, y) / RANGE_SCALE_M)
+            sizes[sector] = max(sizes[sector], members * weight)
+    return sizes

@@ -1,0 +1,1 @@
+"""The visual stage: tracking, LiDAR depth and the sliding window."""

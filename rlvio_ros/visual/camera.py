@@ -1,0 +1,88 @@
+"""A camera at the size at which its images are tracked."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import njit
+
+from rlvio_ros.config.rig import CameraConfig
+from rlvio_ros.measurements import Array
+
+NEAREST_COSINE = 0.17
+"""Rays more than 80 degrees off the axis are not used."""
+
+
+class Camera:
+    """Projects rays `(x, y, 1)` to pixels and back."""
+
+    def __init__(self, config: CameraConfig, max_pixels: int) -> None:
+        width, height = config.size
+        self.shrink = math.ceil(math.sqrt(width * height / max_pixels))
+        self.size = (width // self.shrink, height // self.shrink)
+        self.T_imu_camera = np.array(config.T_imu_camera, float)
+        fx, fy, cx, cy = (value / self.shrink for value in config.intrinsics)
+        centre = 0.5 / self.shrink - 0.5
+        self.focal = (fx + fy) / 2
+        distortion = (*config.distortion, 0.0, 0.0, 0.0, 0.0, 0.0)[:5]
+        is_fisheye = config.model == "equidistant"
+        self._lens = np.array([fx, fy, cx + centre, cy + centre, *distortion, is_fisheye], float)
+
+    def project(self, directions: Array) -> Array:
+        """Pixels of (n, 3) directions. Those out of sight land far outside the image."""
+        return np.asarray(_project(self._lens, np.ascontiguousarray(directions, float)))
+
+    def unproject(self, pixels: Array) -> tuple[Array, Array]:
+        """Each pixel's `(x, y)`, NaN if it has none, and the pixel's derivative by it."""
+        rays, jacobians = _unproject(self._lens, np.ascontiguousarray(pixels, float))
+        return rays, jacobians
+
+
+@njit(cache=True)
+def _pixel(lens: Array, x: float, y: float) -> tuple[float, float]:
+    squared = x * x + y * y
+    if lens[9]:
+        radius = math.sqrt(squared) + 1e-12
+        angle = math.atan(radius)
+        a = angle * angle
+        scale = angle * (1 + a * (lens[4] + a * (lens[5] + a * (lens[6] + a * lens[7])))) / radius
+        u, v = x * scale, y * scale
+    else:
+        scale = 1 + squared * (lens[4] + squared * (lens[5] + squared * lens[8]))
+        u = x * scale + 2 * lens[6] * x * y + lens[7] * (squared + 2 * x * x)
+        v = y * scale + 2 * lens[7] * x * y + lens[6] * (squared + 2 * y * y)
+    return lens[0] * u + lens[2], lens[1] * v + lens[3]
+
+
+@njit(cache=True)
+def _project(lens: Array, directions: Array) -> Array:
+    pixels = np.full((len(directions), 2), -1e4)
+    for i in range(len(directions)):
+        x, y, z = directions[i, 0], directions[i, 1], directions[i, 2]
+        if z > NEAREST_COSINE * math.sqrt(x * x + y * y + z * z):
+            pixels[i, 0], pixels[i, 1] = _pixel(lens, x / z, y / z)
+    return pixels
+
+
+@njit(cache=True, error_model="numpy")
+def _unproject(lens: Array, pixels: Array) -> tuple[Array, Array]:
+    rays, jacobians = np.full((len(pixels), 2), np.nan), np.zeros((len(pixels), 2, 2))
+    h = 1e-6
+    for i in range(len(pixels)):
+        x, y = (pixels[i, 0] - lens[2]) / lens[0], (pixels[i, 1] - lens[3]) / lens[1]
+        for _ in range(20):
+            u, v = _pixel(lens, x, y)
+            ux, vx = _pixel(lens, x + h, y)
+            uy, vy = _pixel(lens, x, y + h)
+            a, b, c, d = (ux - u) / h, (uy - u) / h, (vx - v) / h, (vy - v) / h
+            du, dv = pixels[i, 0] - u, pixels[i, 1] - v
+            if du * du + dv * dv < 1e-10:
+                if x * x + y * y + 1 < NEAREST_COSINE**-2 and a * d > b * c:
+                    rays[i, 0], rays[i, 1] = x, y
+                    jacobians[i, 0, 0], jacobians[i, 0, 1] = a, b
+                    jacobians[i, 1, 0], jacobians[i, 1, 1] = c, d
+                break
+            x += (d * du - b * dv) / (a * d - b * c)
+            y += (a * dv - c * du) / (a * d - b * c)
+    return rays, jacobians

@@ -1,0 +1,249 @@
+"""Everything that the visual stage does with a frame (R-LVIO 4.3)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rlvio_ros import motion
+from rlvio_ros.config import Config
+from rlvio_ros.geometry import invert, skew
+from rlvio_ros.information import merge
+from rlvio_ros.measurements import NS_PER_S, Array, FusedState, Information, VisualConstraint
+from rlvio_ros.motion import GYRO_BIAS, VELOCITY, ImuHistory
+from rlvio_ros.visual import keyframes
+from rlvio_ros.visual import reprojection as r
+from rlvio_ros.visual.camera import Camera
+from rlvio_ros.visual.depth import DepthCloud
+from rlvio_ros.visual.picture import Picture
+from rlvio_ros.visual.tracker import Sightings, Tracker
+from rlvio_ros.visual.window import Frame, Window
+
+LEAST_LANDMARKS = 8
+MEAN_ERROR_LIMIT, WORST_ERROR_LIMIT = 6.0, 25.0
+EPIPOLAR_PX = 2.0
+DEFAULT_INVERSE_RANGE = 0.15
+LONGEST_PAUSE_NS = 3 * NS_PER_S // 4
+FAILURES_BEFORE_SWITCH = 4
+
+
+@dataclass(frozen=True)
+class Shot:
+    """One camera's usable image of a frame."""
+
+    picture: Picture
+    lag_s: float
+
+
+class VisualEstimator:
+    """One epoch's tracks and window."""
+
+    def __init__(self, config: Config, cameras: list[Camera], state: FusedState) -> None:
+        self.depth = DepthCloud()
+        self._config, self._cameras = config.visual_odometry, cameras
+        slots = self._config.max_features // (2 if config.low_power else 1)
+        self._tracker = Tracker(slots)
+        self._window = Window(cameras, slots, state.calibration)
+        self._leader = self._failures = 0
+        self._assumed_inverse = DEFAULT_INVERSE_RANGE
+        self._retired: list[Information] = []
+
+    def update(
+        self, stamp_ns: int, shots: dict[int, Shot], imu: ImuHistory, state: FusedState
+    ) -> VisualConstraint:
+        """Track, optimise, and report what the images alone say."""
+        window = self._window
+        self._follow_fuser(state)
+        prediction = motion.predict(imu, state, stamp_ns)
+        frame = Frame(stamp_ns, prediction.T_world_body, motion.twist_at(imu, prediction))
+        self._choose_leader(stamp_ns, shots)
+        used = np.zeros(len(self._cameras), bool)
+        landmarks = 0
+        if self._leader in shots:
+            shot = shots[self._leader]
+            view = window.add_view(frame, self._leader, shot.lag_s)
+            self._track(shot, view)
+            landmarks = self._optimise(state, view)
+            used[self._leader] = landmarks >= LEAST_LANDMARKS
+            self._failures = 0 if used[self._leader] else self._failures + 1
+            if keyframes.is_due(window.frames, self._tracker.is_tracked.mean()):
+                frame.is_keyframe = True
+                self._add_landmarks(shot, view)
+                for camera in shots.keys() - {self._leader}:
+                    used[camera] = self._match_stereo(frame, view, camera, shots[camera], state)
+            self._slide()
+        return self._constraint(state.epoch, frame, landmarks, used)
+
+    def _follow_fuser(self, state: FusedState) -> None:
+        """Move the window to the fused poses, which carry the LiDAR's corrections (eq. 10)."""
+        window = self._window
+        fused = dict(zip(state.window_stamps_ns.tolist(), state.window_T_world_body, strict=True))
+        for frame in [f for f in window.frames if f.stamp_ns not in fused]:
+            window.remove(frame)
+        if not window.frames:
+            self._tracker.is_tracked[:] = False
+            window.seen[:] = False
+        elif self._config.position_consistency:
+            for frame in window.frames:
+                frame.T_world_body = fused[frame.stamp_ns]
+        else:
+            newest = window.frames[-1]
+            shift = fused[newest.stamp_ns] @ invert(newest.T_world_body)
+            for frame in window.frames:
+                frame.T_world_body = shift @ frame.T_world_body
+        window.calibration = state.calibration
+        window.moved()
+
+    def _choose_leader(self, stamp_ns: int, shots: dict[int, Shot]) -> None:
+        """Change cameras when the leading one fails, and end tracks that have been left too long."""
+        frames = self._window.frames
+        pause_ns = stamp_ns - frames[-1].stamp_ns if frames else LONGEST_PAUSE_NS
+        others = sorted(shots.keys() - {self._leader})
+        is_gone = self._leader not in shots and pause_ns >= LONGEST_PAUSE_NS // 4
+        switches = bool(others) and (is_gone or self._failures >= FAILURES_BEFORE_SWITCH)
+        if frames and (switches or pause_ns >= LONGEST_PAUSE_NS):
+            self._retire(self._tracker.slots())
+            self._tracker.is_tracked[:] = False
+            for frame in frames:
+                self._window.remove(frame)
+        if switches:
+            self._leader, self._failures = others[0], 0
+
+    def _track(self, shot: Shot, view: int) -> None:
+        window, tracker, camera = self._window, self._tracker, self._cameras[self._leader]
+        before = tracker.slots()
+        window.triangulate(before)
+        sightings = tracker.track(
+            shot.picture, camera, camera.project(window.directions(before, view))
+        )
+        self._retire(before[~tracker.is_tracked[before]])
+        window.observe(sightings.slots, view, sightings.rays, sightings.roots)
+
+    def _optimise(self, state: FusedState, view: int) -> int:
+        """Fit the window, drop what does not fit, and count the landmarks that remain."""
+        window, tracker = self._window, self._tracker
+        slots = tracker.slots()
+        if not len(slots):
+            return 0
+        window.optimise(slots, self._prior_sigmas(state), iterations=4)
+        if self._config.depth_cross_validation:
+            window.cross_validate(slots)
+        quality = window.triangulate(slots)
+        wrong = quality[:, r.MEAN_ERROR] > MEAN_ERROR_LIMIT
+        wrong |= quality[:, r.WORST_ERROR] > WORST_ERROR_LIMIT
+        wrong |= window.landmarks[slots, r.INVERSE] < -0.005 - 3 * np.sqrt(quality[:, r.VARIANCE])
+        tracker.is_tracked[slots[wrong]] = window.seen[slots[wrong]] = False
+        mature = np.count_nonzero(window.seen[slots], axis=1) >= 4
+        if np.count_nonzero(mature) >= LEAST_LANDMARKS:
+            # The median of a mean square with few degrees of freedom lies below its mean.
+            excess = np.median(quality[mature, r.MEAN_ERROR]) / 0.6
+            tracker.noise_scale = float(np.clip(tracker.noise_scale * excess**0.05, 1.0, 5.0))
+        known = ~wrong & (quality[:, r.VARIANCE] < 0.03**2)
+        if np.count_nonzero(known) >= LEAST_LANDMARKS:
+            self._assumed_inverse = float(np.median(window.landmarks[slots[known], r.INVERSE]))
+        return int(np.count_nonzero(window.seen[:, view]))
+
+    def _prior_sigmas(self, state: FusedState) -> Array:
+        """How firmly the IMU and the position-consistency constraint hold each frame."""
+        ages_s = np.array(
+            [abs(f.stamp_ns - state.stamp_ns) / NS_PER_S for f in self._window.frames]
+        )
+        rotation = 5e-4 + motion.sigma(state, GYRO_BIAS) * ages_s + state.imu_noise[0] * ages_s**0.5
+        position = 3e-3 + motion.sigma(state, VELOCITY) * ages_s
+        poses = np.repeat(np.column_stack([rotation, position]), 3, axis=1)
+        if not self._config.position_consistency:
+            poses[:-2] *= 10
+        return np.concatenate([poses.ravel(), state.calibration_sigma.ravel() + 1e-7])
+
+    def _add_landmarks(self, shot: Shot, view: int) -> None:
+        """Start new tracks, and give every track the LiDAR's range."""
+        window, T = self._window, self._window.camera_poses()[view]
+        new = self._tracker.replenish(shot.picture, self._cameras[self._leader])
+        window.seen[new.slots], window.observations[new.slots] = False, 0.0
+        window.observe(new.slots, view, new.rays, new.roots)
+        slots = self._tracker.slots()
+        ranges = self.depth.ranges(T, window.observations[slots, view, r.RAY : r.RAY + 2].copy())
+        window.observations[slots, view, r.RANGE :] = ranges
+        measured = window.observations[new.slots, view, r.RANGE]
+        inverse = np.where(measured > 0, 1 / np.maximum(measured, 1e-3), self._assumed_inverse)
+        origins = np.broadcast_to(T[:3, 3], (len(inverse), 3))
+        directions = _unit(new.rays) @ T[:3, :3].T
+        window.landmarks[new.slots] = np.column_stack([origins, directions, inverse, inverse])
+
+    def _match_stereo(
+        self, frame: Frame, first: int, index: int, shot: Shot, state: FusedState
+    ) -> bool:
+        """Add the other camera's sightings that pass the two-way and the epipolar check."""
+        window, camera = self._window, self._cameras[index]
+        view = window.add_view(frame, index, shot.lag_s)
+        expected = camera.project(window.directions(self._tracker.slots(), view))
+        found = self._tracker.match(shot.picture, camera, expected)
+        poses = window.camera_poses()
+        doubt = np.linalg.norm(state.calibration_sigma[-len(self._cameras) :, :3])
+        errors = _epipolar_errors(
+            window.observations[found.slots, first], found, poses[[first, view]]
+        )
+        agrees = errors < EPIPOLAR_PX / camera.focal + 2 * doubt
+        window.observe(found.slots[agrees], view, found.rays[agrees], found.roots[agrees])
+        return bool(np.count_nonzero(agrees) >= LEAST_LANDMARKS)
+
+    def _slide(self) -> None:
+        window = self._window
+        while (leaving := keyframes.next_to_leave(window)) is not None:
+            frame, is_marginalised = leaving
+            if is_marginalised:
+                slots = np.flatnonzero(window.seen[:, window.views_of(frame)].any(axis=1))
+                newest = window.views_of(window.frames[-1])
+                carried = window.seen[np.ix_(slots, newest)]
+                # Their tracks go on from the newest frame, so no observation counts twice.
+                window.seen[np.ix_(slots, newest)] = False
+                self._retire(slots)
+                window.seen[np.ix_(slots, newest)] = carried
+            window.remove(frame)
+
+    def _retire(self, slots: Array) -> None:
+        """Marginalise landmarks: what they say goes to the fuser once more, and stays there."""
+        window = self._window
+        # Two views fit almost any mistake.
+        checked = slots[np.count_nonzero(window.seen[slots], axis=1) >= 3]
+        if len(checked):
+            self._retired.append(window.information(checked))
+        window.seen[slots] = False
+
+    def _constraint(
+        self, epoch: int, frame: Frame, landmarks: int, used: Array
+    ) -> VisualConstraint:
+        window, slots = self._window, self._tracker.slots()
+        retired, self._retired = self._retired, []
+        live = None
+        if window.frames:
+            window.triangulate(slots)
+            live = window.information(slots)
+        has_depth = (window.observations[slots, :, r.RANGE] * window.seen[slots]).any(axis=1)
+        return VisualConstraint(
+            epoch=epoch,
+            stamp_ns=frame.stamp_ns,
+            T_world_body=frame.T_world_body,
+            live=live,
+            retired=merge(retired),
+            landmarks=landmarks,
+            cameras_used=used,
+            pixels=self._tracker.pixels[slots] * self._cameras[self._leader].shrink,
+            has_lidar_depth=has_depth,
+        )
+
+
+def _unit(rays: Array) -> Array:
+    directions = np.column_stack([rays, np.ones(len(rays))])
+    return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True))
+
+
+def _epipolar_errors(observations: Array, found: Sightings, poses: Array) -> Array:
+    """The angles by which the second camera's rays miss their epipolar planes."""
+    first = _unit(observations[:, r.RAY : r.RAY + 2]) @ poses[0, :3, :3].T
+    normals = first @ skew(poses[1, :3, 3] - poses[0, :3, 3])
+    second = _unit(found.rays) @ poses[1, :3, :3].T
+    return np.asarray(
+        np.abs((normals * second).sum(axis=1)) / (np.linalg.norm(normals, axis=1) + 1e-12)
+    )

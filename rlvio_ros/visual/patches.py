@@ -1,0 +1,171 @@
+"""Aligns each feature against the patch that it was first seen with, under an affine warp.
+
+Chained frame-to-frame flow drifts a little every frame. This does not, and it also says how
+certain each position is, which is what lets a dim or blurred camera carry little weight.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import njit
+
+from rlvio_ros.measurements import Array
+
+RADIUS = 7
+SIDE = 2 * RADIUS + 1
+AREA = SIDE * SIDE
+LEAST_CORRELATION = 0.8
+MAX_SHIFT_PX = 2.5
+MAX_STRETCH = 0.3
+"""A patch that has changed shape by more is taken anew."""
+WARP_DAMPING = 0.3
+NOISE_CORRELATION = 10.0
+"""Blurred noise is shared by about this many pixels."""
+
+_Y, _X = (np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1].reshape(2, -1)).astype(np.float32)
+
+
+class Patches:
+    """One patch for each feature slot."""
+
+    def __init__(self, slots: int) -> None:
+        self._templates = np.zeros((slots, AREA), np.float32)
+        self._solvers = np.zeros((slots, 6, AREA), np.float32)
+        self._unit_covariances = np.zeros((slots, 2, 2))
+        self.warps = np.tile(np.eye(2), (slots, 1, 1))
+
+    def take(self, image: Array, slots: Array, pixels: Array) -> None:
+        """Remember how features look now."""
+        templates, jacobians = _cut(image, pixels)
+        hessians = (jacobians @ jacobians.transpose(0, 2, 1)).astype(float)
+        scale = hessians[:, 0, 0] + hessians[:, 1, 1] + 1e-9
+        damping = np.diag([1e-6, 1e-6, *[WARP_DAMPING] * 4])
+        inverses = np.linalg.inv(hessians + scale[:, None, None] * damping)
+        self._templates[slots], self.warps[slots] = templates, np.eye(2)
+        self._solvers[slots] = inverses.astype(np.float32) @ jacobians
+        self._unit_covariances[slots] = inverses[:, :2, :2] * NOISE_CORRELATION / AREA
+
+    def align(self, image: Array, slots: Array, pixels: Array, warps: Array) -> tuple[Array, Array]:
+        """Refine `pixels` and `warps` in place. Returns the pixels' covariances, and which fit."""
+        misfit = _align(image, self._templates, self._solvers, slots, pixels, warps)
+        fits = misfit < 2 * (1 - LEAST_CORRELATION)
+        return self._unit_covariances[slots] * misfit[:, None, None], fits
+
+    def is_stretched(self, slots: Array) -> Array:
+        """Which patches no longer resemble their features."""
+        warps = self.warps[slots]
+        strain = warps.transpose(0, 2, 1) @ warps - np.eye(2)
+        return np.asarray(np.abs(strain).max(axis=(1, 2)) > 2 * MAX_STRETCH)
+
+
+@njit(cache=True, fastmath=True, inline="always")
+def _sample(image: Array, x: float, y: float) -> float:
+    column, row = np.uint32(x), np.uint32(y)
+    u, v = x - np.float32(column), y - np.float32(row)
+    top = image[row, column] + u * (image[row, column + 1] - image[row, column])
+    bottom = image[row + 1, column] + u * (image[row + 1, column + 1] - image[row + 1, column])
+    return top + v * (bottom - top)  # type: ignore[no-any-return]
+
+
+@njit(cache=True, fastmath=True, inline="always")
+def _is_inside(image: Array, x: float, y: float, half_width: float, half_height: float) -> bool:
+    height, width = image.shape
+    return bool(
+        half_width < x < width - 1.01 - half_width and half_height < y < height - 1.01 - half_height
+    )
+
+
+@njit(cache=True, fastmath=True)
+def _normalise(patch: Array) -> float:
+    """Make a patch zero-mean and of unit length, and return the factor that this took."""
+    mean, energy = np.float32(0), np.float32(1e-6)
+    for k in range(AREA):
+        mean += patch[k]
+    for k in range(AREA):
+        patch[k] -= mean / np.float32(AREA)
+        energy += patch[k] * patch[k]
+    scale = np.float32(1 / math.sqrt(energy))
+    for k in range(AREA):
+        patch[k] *= scale
+    return float(scale)
+
+
+@njit(cache=True, fastmath=True)
+def _cut(image: Array, pixels: Array) -> tuple[Array, Array]:
+    """Normalised patches, and their derivatives by a shift and a warp, blind to exposure."""
+    templates = np.zeros((len(pixels), AREA), np.float32)
+    jacobians = np.zeros((len(pixels), 6, AREA), np.float32)
+    wide = np.empty((SIDE + 2, SIDE + 2), np.float32)
+    for i in range(len(pixels)):
+        if not _is_inside(image, pixels[i, 0], pixels[i, 1], RADIUS + 1, RADIUS + 1):
+            continue
+        for row in range(SIDE + 2):
+            for column in range(SIDE + 2):
+                x, y = pixels[i, 0] + column - RADIUS - 1, pixels[i, 1] + row - RADIUS - 1
+                wide[row, column] = _sample(image, x, y)
+        for k in range(AREA):
+            templates[i, k] = wide[k // SIDE + 1, k % SIDE + 1]
+        scale = _normalise(templates[i]) / 2
+        for k in range(AREA):
+            row, column = k // SIDE + 1, k % SIDE + 1
+            dx = scale * (wide[row, column + 1] - wide[row, column - 1])
+            dy = scale * (wide[row + 1, column] - wide[row - 1, column])
+            jacobians[i, 0, k], jacobians[i, 1, k] = dx, dy
+            jacobians[i, 2, k], jacobians[i, 3, k] = dx * _X[k], dx * _Y[k]
+            jacobians[i, 4, k], jacobians[i, 5, k] = dy * _X[k], dy * _Y[k]
+        for j in range(6):
+            mean, gain = np.float32(0), np.float32(0)
+            for k in range(AREA):
+                mean += jacobians[i, j, k]
+                gain += jacobians[i, j, k] * templates[i, k]
+            for k in range(AREA):
+                jacobians[i, j, k] -= mean / np.float32(AREA) + gain * templates[i, k]
+    return templates, jacobians
+
+
+@njit(cache=True, fastmath=True)
+def _align(
+    image: Array, templates: Array, solvers: Array, slots: Array, pixels: Array, warps: Array
+) -> Array:
+    """Inverse-compositional alignment. The misfit is twice one minus the correlation."""
+    misfit, patch, step = np.full(len(slots), 4.0), np.empty(AREA, np.float32), np.empty(6)
+    for i, slot in enumerate(slots):
+        x, y = pixels[i, 0], pixels[i, 1]
+        a, b, c, d = warps[i, 0, 0], warps[i, 0, 1], warps[i, 1, 0], warps[i, 1, 1]
+        for _ in range(10):
+            misfit[i] = 4.0
+            if not _is_inside(image, x, y, RADIUS * (abs(a) + abs(b)), RADIUS * (abs(c) + abs(d))):
+                break
+            for k in range(AREA):
+                u = np.float32(x) + np.float32(a) * _X[k] + np.float32(b) * _Y[k]
+                v = np.float32(y) + np.float32(c) * _X[k] + np.float32(d) * _Y[k]
+                patch[k] = _sample(image, abs(u), abs(v))
+            _normalise(patch)
+            total = np.float32(0)
+            for k in range(AREA):
+                patch[k] -= templates[slot, k]
+                total += patch[k] * patch[k]
+            misfit[i] = total
+            for j in range(6):
+                total = np.float32(0)
+                for k in range(AREA):
+                    total += solvers[slot, j, k] * patch[k]
+                step[j] = total
+            determinant = (1 + step[2]) * (1 + step[5]) - step[3] * step[4]
+            if determinant < 0.3:
+                misfit[i] = 4.0
+                break
+            e, f = (1 + step[5]) / determinant, -step[3] / determinant
+            g, h = -step[4] / determinant, (1 + step[2]) / determinant
+            a, b, c, d = a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h
+            x, y = x - a * step[0] - b * step[1], y - c * step[0] - d * step[1]
+            bend = step[2] ** 2 + step[3] ** 2 + step[4] ** 2 + step[5] ** 2
+            if step[0] ** 2 + step[1] ** 2 + 10 * bend < 0.03**2:
+                break
+        if math.hypot(x - pixels[i, 0], y - pixels[i, 1]) > MAX_SHIFT_PX:
+            misfit[i] = 4.0
+        pixels[i, 0], pixels[i, 1] = x, y
+        warps[i, 0, 0], warps[i, 0, 1], warps[i, 1, 0], warps[i, 1, 1] = a, b, c, d
+    return misfit

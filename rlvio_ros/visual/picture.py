@@ -1,0 +1,98 @@
+"""An image made ready for tracking, and the corners and optical flow found in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from rlvio_ros.measurements import Array
+from rlvio_ros.visual.camera import Camera
+
+BLUR_PX = 0.9
+LEAST_CONTRAST = 1.5
+BORDER_PX = 12
+FLOW_WINDOW, FLOW_LEVELS = (9, 9), 2
+FLOW_CRITERIA = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.05)
+ROUND_TRIP_PX = 1.5
+CELLS_PER_FEATURE = 2.5
+
+
+@dataclass(frozen=True)
+class Picture:
+    """One image at two sizes."""
+
+    fine: Array  # float32 and slightly blurred, for patches
+    coarse: Array  # uint8 at half the size and a standard exposure, for flow and corners
+
+
+def prepare(grey: Array, camera: Camera) -> Picture | None:
+    """The picture, or None if it is blank."""
+    if camera.shrink > 1:
+        whole = grey[: camera.size[1] * camera.shrink, : camera.size[0] * camera.shrink]
+        grey = cv2.resize(whole, camera.size, interpolation=cv2.INTER_AREA)
+    coarse = cv2.pyrDown(grey)
+    mean, contrast = (float(value[0, 0]) for value in cv2.meanStdDev(coarse))
+    if contrast < LEAST_CONTRAST:
+        return None
+    gain = 45 / contrast
+    kernel = cv2.getGaussianKernel(5, BLUR_PX, cv2.CV_32F)
+    fine = cv2.sepFilter2D(grey, cv2.CV_32F, kernel, kernel)
+    return Picture(fine, cv2.addWeighted(coarse, gain, coarse, 0, 128 - gain * mean))
+
+
+def flow(before: Picture, after: Picture, pixels: Array, expected: Array) -> tuple[Array, Array]:
+    """Where pixels went, starting from where they are expected, and which came back again."""
+    start, guess = (pixels / 2).astype(np.float32), (expected / 2).astype(np.float32)
+    found, went = _lucas_kanade(before.coarse, after.coarse, start, guess.copy(), FLOW_LEVELS)
+    # The way back starts as far off as the way there did, or a wrong match could simply stay.
+    back, came = _lucas_kanade(
+        after.coarse, before.coarse, found, found - guess + start, FLOW_LEVELS
+    )
+    missed = np.linalg.norm(back - start, axis=1)
+    return 2.0 * found.astype(float), went & came & (2 * missed < ROUND_TRIP_PX)
+
+
+def corners(picture: Picture, taken: Array, total: int) -> Array:
+    """The best corners of the free cells of a grid, to bring the features up to `total`."""
+    height, width = picture.coarse.shape
+    cell = max(int(np.sqrt(height * width / (CELLS_PER_FEATURE * total))), 4)
+    strength = cv2.cornerMinEigenVal(picture.coarse, 5)
+    for x, y in (taken / 2).astype(int).tolist():
+        strength[
+            max(y - cell // 2, 0) : y + cell // 2 + 1, max(x - cell // 2, 0) : x + cell // 2 + 1
+        ] = 0
+    border = BORDER_PX // 2
+    rows, columns = (height - 2 * border) // cell, (width - 2 * border) // cell
+    if min(rows, columns) < 1:
+        return np.empty((0, 2))
+    grid = strength[border : border + rows * cell, border : border + columns * cell]
+    # A margin inside each cell keeps two neighbours from taking the same corner.
+    inner = grid.reshape(rows, cell, columns, cell)[:, 1:-1, :, 1:-1]
+    cells = inner.transpose(0, 2, 1, 3).reshape(rows * columns, -1)
+    best, score = cells.argmax(axis=1), cells.max(axis=1)
+    held = np.clip((taken / 2 - border) // cell, 0, [columns - 1, rows - 1]).astype(int)
+    score[held[:, 1] * columns + held[:, 0]] = 0
+    chosen = np.argsort(-score, kind="stable")[: max(total - len(taken), 0)]
+    chosen = chosen[score[chosen] > 2e-5]
+    x = chosen % columns * cell + best[chosen] % (cell - 2)
+    y = chosen // columns * cell + best[chosen] // (cell - 2)
+    return 2.0 * (np.column_stack([x, y]) + border + 1)
+
+
+def _lucas_kanade(
+    source: Array, target: Array, start: Array, guess: Array, levels: int
+) -> tuple[Array, Array]:
+    found, status, _ = cv2.calcOpticalFlowPyrLK(
+        source,
+        target,
+        start,
+        guess,
+        winSize=FLOW_WINDOW,
+        maxLevel=levels,
+        criteria=FLOW_CRITERIA,
+        flags=cv2.OPTFLOW_USE_INITIAL_FLOW | cv2.OPTFLOW_LK_GET_MIN_EIGENVALS,
+        minEigThreshold=1e-5,
+    )
+    return found.reshape(-1, 2), status.ravel() == 1

@@ -1,0 +1,183 @@
+"""Reprojection (R-LVIO eq. 8) and depth residuals, with the landmarks marginalised.
+
+A landmark is a direction and an inverse range from a fixed origin, so that one at infinity is as
+well behaved as a near one. A view is one camera at one frame.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import njit
+
+from rlvio_ros.measurements import Array
+
+# A landmark: origin, direction, inverse range, and the inverse range to assume without parallax.
+ORIGIN, DIRECTION, INVERSE, ASSUMED, LANDMARK = 0, 3, 6, 7, 8
+# An observation: its ray, the rows of its square-root information, a range and its sigma.
+RAY, ROOT, RANGE, RANGE_SIGMA, OBSERVATION = 0, 2, 6, 7, 8
+# What fitting says of a landmark: mean and worst squared residual, and inverse range variance.
+MEAN_ERROR, WORST_ERROR, VARIANCE = 0, 1, 2
+
+ASSUMED_SIGMA = 0.7
+ROBUST_SIGMAS = 2.0
+
+
+@njit(cache=True, fastmath=True)
+def _linearise(
+    landmark: Array, observations: Array, seen: Array, views: Array, use_ranges: bool, rows: Array
+) -> tuple[int, float, float]:
+    """Write three rows a view: landmark Jacobian, view Jacobian, minus the residual, the view."""
+    dx, dy, dz = landmark[DIRECTION], landmark[DIRECTION + 1], landmark[DIRECTION + 2]
+    ax, ay, az, bx, by, bz = _tangents(dx, dy, dz)
+    inverse, count, total, worst, ranges = landmark[INVERSE], 0, 0.0, 0.0, 0
+    for v in range(len(views)):
+        ranges += seen[v] and observations[v, RANGE] > 0
+    for v in range(len(views)):
+        if not seen[v]:
+            continue
+        ox = landmark[ORIGIN] - views[v, 0, 3]
+        oy = landmark[ORIGIN + 1] - views[v, 1, 3]
+        oz = landmark[ORIGIN + 2] - views[v, 2, 3]
+        ux, uy, uz = dx + inverse * ox, dy + inverse * oy, dz + inverse * oz
+        z = views[v, 0, 2] * ux + views[v, 1, 2] * uy + views[v, 2, 2] * uz
+        if z < 1e-3:
+            worst = 1e6
+            continue
+        x = (views[v, 0, 0] * ux + views[v, 1, 0] * uy + views[v, 2, 0] * uz) / z
+        y = (views[v, 0, 1] * ux + views[v, 1, 1] * uy + views[v, 2, 1] * uz) / z
+        ex, ey = x - observations[v, RAY], y - observations[v, RAY + 1]
+        error = (observations[v, ROOT] * ex + observations[v, ROOT + 1] * ey) ** 2
+        error += (observations[v, ROOT + 2] * ex + observations[v, ROOT + 3] * ey) ** 2
+        total, worst = total + error, max(worst, error)
+        for row in range(3):
+            # (gx, gy, gz) is the residual's derivative by u, the scaled vector to the landmark.
+            if row < 2:
+                weight = 1 / math.sqrt(1 + error / (2 * ROBUST_SIGMAS**2))
+                p = weight * observations[v, ROOT + 2 * row]
+                q = weight * observations[v, ROOT + 2 * row + 1]
+                residual, direct, r = p * ex + q * ey, 0.0, -(p * x + q * y)
+                gx = (views[v, 0, 0] * p + views[v, 0, 1] * q + views[v, 0, 2] * r) / z
+                gy = (views[v, 1, 0] * p + views[v, 1, 1] * q + views[v, 1, 2] * r) / z
+                gz = (views[v, 2, 0] * p + views[v, 2, 1] * q + views[v, 2, 2] * r) / z
+            elif use_ranges and observations[v, RANGE] > 0:
+                # A landmark's ranges come from one map, so together they count as one.
+                measured, length = observations[v, RANGE], math.sqrt(ux * ux + uy * uy + uz * uz)
+                weight, difference = (
+                    measured**2 / observations[v, RANGE_SIGMA],
+                    inverse / length - 1 / measured,
+                )
+                weight /= math.sqrt(ranges * (1 + (weight * difference / ROBUST_SIGMAS) ** 2))
+                residual, direct, r = (
+                    weight * difference,
+                    weight / length,
+                    -weight * inverse / length**3,
+                )
+                gx, gy, gz = r * ux, r * uy, r * uz
+            else:
+                continue
+            rows[count, 0], rows[count, 1] = (
+                gx * ax + gy * ay + gz * az,
+                gx * bx + gy * by + gz * bz,
+            )
+            rows[count, 2] = gx * ox + gy * oy + gz * oz + direct
+            rows[count, 3], rows[count, 4] = gy * uz - gz * uy, gz * ux - gx * uz
+            rows[count, 5] = gx * uy - gy * ux
+            rows[count, 6], rows[count, 7], rows[count, 8] = (
+                -inverse * gx,
+                -inverse * gy,
+                -inverse * gz,
+            )
+            rows[count, 9], rows[count, 10] = -residual, v
+            count += 1
+    return count, total, worst
+
+
+@njit(cache=True, fastmath=True)
+def _tangents(x: float, y: float, z: float) -> tuple[float, float, float, float, float, float]:
+    """Two unit vectors at right angles to a unit vector and to each other."""
+    ax, ay, az = (-y, x, 0.0) if abs(z) < 0.7 else (0.0, -z, y)
+    scale = 1 / math.sqrt(ax * ax + ay * ay + az * az)
+    ax, ay, az = ax * scale, ay * scale, az * scale
+    return ax, ay, az, y * az - z * ay, z * ax - x * az, x * ay - y * ax
+
+
+@njit(cache=True, fastmath=True)
+def _factor(landmark: Array, rows: Array, count: int, root: Array) -> None:
+    """The Cholesky factor of the landmark's normal equations, and below it their right side."""
+    for j in range(4):
+        for k in range(min(j + 1, 3)):
+            total = 1e-6 if j == k else 0.0
+            for n in range(count):
+                total += rows[n, 9 if j == 3 else j] * rows[n, k]
+            if k == 2:
+                total += (
+                    1.0 if j == 2 else landmark[ASSUMED] - landmark[INVERSE]
+                ) / ASSUMED_SIGMA**2
+            for m in range(k):
+                total -= root[j, m] * root[k, m]
+            root[j, k] = math.sqrt(max(total, 1e-9)) if j == k else total / root[k, k]
+
+
+@njit(cache=True, fastmath=True)
+def triangulate(
+    landmarks: Array, observations: Array, seen: Array, views: Array, slots: Array, use_ranges: bool
+) -> Array:
+    """Move landmarks to where their observations put them, and report how well they fit."""
+    quality = np.zeros((len(slots), 3))
+    rows, root = np.empty((3 * len(views), 11)), np.empty((4, 3))
+    for i, slot in enumerate(slots):
+        landmark = landmarks[slot]
+        for _ in range(6):
+            count, total, worst = _linearise(
+                landmark, observations[slot], seen[slot], views, use_ranges, rows
+            )
+            _factor(landmark, rows, count, root)
+            c = root[3, 2] / root[2, 2]
+            b = (root[3, 1] - root[2, 1] * c) / root[1, 1]
+            a = (root[3, 0] - root[1, 0] * b - root[2, 0] * c) / root[0, 0]
+            x, y, z = landmark[DIRECTION], landmark[DIRECTION + 1], landmark[DIRECTION + 2]
+            ax, ay, az, bx, by, bz = _tangents(x, y, z)
+            x, y, z = x + a * ax + b * bx, y + a * ay + b * by, z + a * az + b * bz
+            scale = 1 / math.sqrt(x * x + y * y + z * z)
+            landmark[DIRECTION], landmark[DIRECTION + 1] = x * scale, y * scale
+            landmark[DIRECTION + 2] = z * scale
+            landmark[INVERSE] = min(max(landmark[INVERSE] + c, -0.02), 5.0)
+            quality[i, MEAN_ERROR], quality[i, WORST_ERROR] = total / max(count - 3, 1), worst
+            quality[i, VARIANCE] = 1 / root[2, 2] ** 2
+            if root[3, 0] ** 2 + root[3, 1] ** 2 + root[3, 2] ** 2 < 0.3:
+                break
+    return quality
+
+
+@njit(cache=True, fastmath=True)
+def view_information(
+    landmarks: Array, observations: Array, seen: Array, views: Array, slots: Array
+) -> tuple[Array, Array, Array]:
+    """The cost over the views' steps is `H - C'C` and `g`. Returns `H`, `g` and `C`."""
+    size = 6 * len(views)
+    hessian, gradient, coupling = (
+        np.zeros((size, size)),
+        np.zeros(size),
+        np.zeros((3 * len(slots), size)),
+    )
+    rows, root = np.empty((3 * len(views), 11)), np.empty((4, 3))
+    for i, slot in enumerate(slots):
+        count, _, _ = _linearise(landmarks[slot], observations[slot], seen[slot], views, True, rows)
+        _factor(landmarks[slot], rows, count, root)
+        for n in range(count):
+            first = 6 * int(rows[n, 10])
+            a = rows[n, 0] / root[0, 0]
+            b = (rows[n, 1] - root[1, 0] * a) / root[1, 1]
+            c = (rows[n, 2] - root[2, 0] * a - root[2, 1] * b) / root[2, 2]
+            residual = rows[n, 9] - a * root[3, 0] - b * root[3, 1] - c * root[3, 2]
+            for j in range(6):
+                value = rows[n, 3 + j]
+                gradient[first + j] += value * residual
+                coupling[3 * i, first + j] += a * value
+                coupling[3 * i + 1, first + j] += b * value
+                coupling[3 * i + 2, first + j] += c * value
+                for k in range(6):
+                    hessian[first + j, first + k] += value * rows[n, 3 + k]
+    return hessian, gradient, coupling

@@ -1,0 +1,197 @@
+"""The sliding window: its frames, its landmarks, and their optimisation (R-LVIO eq. 11)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rlvio_ros.geometry import corrected_extrinsic
+from rlvio_ros.information import skews, step_poses
+from rlvio_ros.measurements import CALIBRATION_SIZE, Array, Information
+from rlvio_ros.visual import reprojection as r
+from rlvio_ros.visual.camera import Camera
+
+MAX_VIEWS = 24
+INFLATION = 2.0
+"""A track's errors are alike from frame to frame, so its observations are worth less than many."""
+DEPTH_SIGMAS = 3.5
+
+
+@dataclass
+class Frame:
+    """One instant of the window."""
+
+    stamp_ns: int
+    T_world_body: Array
+    twist: Array
+    is_keyframe: bool = False
+
+
+@dataclass(frozen=True)
+class View:
+    """One camera's image of a frame."""
+
+    frame: Frame
+    camera: int
+    lag_s: float  # the image's stamp after the frame's, before the online time offset
+
+
+class Window:
+    """Landmark `i` is seen in view `v` where `seen[i, v]`."""
+
+    def __init__(self, cameras: list[Camera], slots: int, calibration: Array) -> None:
+        self.frames: list[Frame] = []
+        self.views: list[View] = []
+        self.calibration = calibration.copy()
+        self.landmarks = np.zeros((slots, r.LANDMARK))
+        self.observations = np.zeros((slots, MAX_VIEWS, r.OBSERVATION))
+        self.seen = np.zeros((slots, MAX_VIEWS), bool)
+        self._cameras = cameras
+        self._first_camera = len(calibration) - len(cameras)
+        self._placed: tuple[Array, Array] | None = None
+
+    def add_view(self, frame: Frame, camera: int, lag_s: float) -> int:
+        """Append a view, and its frame if that is new. Returns the view's index."""
+        if not self.frames or self.frames[-1] is not frame:
+            self.frames.append(frame)
+        self.views.append(View(frame, camera, lag_s))
+        self.moved()
+        return len(self.views) - 1
+
+    def remove(self, frame: Frame) -> None:
+        """Forget a frame and what was seen in it."""
+        for index in reversed(self.views_of(frame)):
+            last = len(self.views) - 1
+            for table in (self.seen, self.observations):
+                table[:, index] = table[:, last]
+                table[:, last] = 0
+            self.views[index] = self.views[last]
+            self.views.pop()
+        self.frames = [other for other in self.frames if other is not frame]
+        self.moved()
+
+    def views_of(self, frame: Frame) -> list[int]:
+        """The indices of a frame's views."""
+        return [index for index, view in enumerate(self.views) if view.frame is frame]
+
+    def moved(self) -> None:
+        """Note that poses or the calibration have changed."""
+        self._placed = None
+
+    def camera_poses(self) -> Array:
+        """Each view's `T_world_camera`."""
+        return self._place()[0]
+
+    def observe(self, slots: Array, view: int, rays: Array, roots: Array) -> None:
+        """Record where landmarks are seen, with the square roots of their information."""
+        self.seen[slots, view] = True
+        self.observations[slots, view] = np.column_stack(
+            [rays, roots.reshape(-1, 4), np.zeros((len(slots), 2))]
+        )
+
+    def directions(self, slots: Array, view: int) -> Array:
+        """Where a view's camera should see landmarks."""
+        T, landmarks = self.camera_poses()[view], self.landmarks[slots]
+        away = landmarks[:, r.ORIGIN : r.ORIGIN + 3] - T[:3, 3]
+        scaled = landmarks[:, r.DIRECTION : r.DIRECTION + 3] + landmarks[:, r.INVERSE, None] * away
+        return np.asarray(scaled @ T[:3, :3])
+
+    def triangulate(self, slots: Array) -> Array:
+        """Refit landmarks to the present poses, and say how well each fits."""
+        tables = self.landmarks, self.observations, self.seen
+        return np.asarray(r.triangulate(*tables, self.camera_poses(), slots, True))
+
+    def cross_validate(self, slots: Array) -> None:
+        """Drop each LiDAR range that the landmark's reprojections over the window contradict."""
+        poses, free = self.camera_poses(), self.landmarks.copy()
+        quality = r.triangulate(free, self.observations, self.seen, poses, slots, False)
+        index, view = np.nonzero(self.observations[slots, :, r.RANGE])
+        landmarks, observed = free[slots[index]], self.observations[slots[index], view]
+        inverse = landmarks[:, r.INVERSE]
+        away = landmarks[:, r.ORIGIN : r.ORIGIN + 3] - poses[view, :3, 3]
+        length = np.linalg.norm(
+            landmarks[:, r.DIRECTION : r.DIRECTION + 3] + inverse[:, None] * away, axis=1
+        )
+        error = inverse / length - 1 / observed[:, r.RANGE]
+        variance = INFLATION * quality[index, r.VARIANCE] / length**4
+        variance += (observed[:, r.RANGE_SIGMA] / observed[:, r.RANGE] ** 2) ** 2
+        wrong = error**2 > DEPTH_SIGMAS**2 * variance
+        self.observations[slots[index[wrong]], view[wrong], r.RANGE] = 0.0
+
+    def information(self, slots: Array) -> Information:
+        """What these landmarks alone say about the frames and the calibration."""
+        poses, jacobian = self._place()
+        tables = self.landmarks, self.observations, self.seen
+        hessian, gradient, coupling = r.view_information(*tables, poses, slots)
+        hessian = jacobian.T @ (hessian - coupling.T @ coupling) @ jacobian
+        return Information(
+            stamps_ns=np.array([frame.stamp_ns for frame in self.frames], np.int64),
+            T_world_body=np.array([frame.T_world_body for frame in self.frames]),
+            velocity=np.empty(0),
+            calibration=self.calibration.copy(),
+            hessian=hessian / INFLATION,
+            gradient=jacobian.T @ gradient / INFLATION,
+        )
+
+    def optimise(self, slots: Array, sigmas: Array, iterations: int) -> None:
+        """Fit frames, calibration and landmarks, with priors of `sigmas` at the present values."""
+        poses, calibration = np.array([f.T_world_body for f in self.frames]), self.calibration
+        prior, offset = sigmas**-2.0, np.zeros(len(sigmas))
+        for _ in range(iterations):
+            self.triangulate(slots)
+            cost = self.information(slots)
+            gradient = cost.gradient - prior * offset
+            step = np.linalg.solve(cost.hessian + np.diag(prior), gradient)
+            offset += step
+            stepped = step_poses(poses, offset[: 6 * len(poses)].reshape(-1, 6))
+            for frame, T in zip(self.frames, stepped, strict=True):
+                frame.T_world_body = T
+            self.calibration = calibration + offset[6 * len(poses) :].reshape(calibration.shape)
+            self.moved()
+            if step @ gradient < len(slots):
+                break
+
+    def _place(self) -> tuple[Array, Array]:
+        """The views' poses, and how their steps follow those of the frames and the calibration."""
+        if self._placed is None:
+            corrections = self.calibration[self._first_camera :]
+            mountings = np.array(
+                [
+                    corrected_extrinsic(c.T_imu_camera, d)
+                    for c, d in zip(self._cameras, corrections, strict=True)
+                ]
+            )
+            numbers = {id(frame): index for index, frame in enumerate(self.frames)}
+            self._placed = place_views(
+                np.array([frame.T_world_body for frame in self.frames]),
+                np.array([frame.twist for frame in self.frames]),
+                mountings,
+                np.array([(numbers[id(view.frame)], view.camera) for view in self.views], np.int64),
+                np.array([view.lag_s + corrections[view.camera, 6] for view in self.views]),
+                self._first_camera,
+            )
+        return self._placed
+
+
+def place_views(
+    poses: Array, twists: Array, mountings: Array, views: Array, lags_s: Array, first_camera: int
+) -> tuple[Array, Array]:
+    """Each view's `T_world_camera`, and the Jacobian of their steps.
+
+    `views` holds each one's frame and camera, and `lags_s` how long after its frame it was taken.
+    """
+    frames, cameras = views.T
+    bodies = step_poses(poses[frames], twists[frames] * lags_s[:, None])
+    placed = bodies @ mountings[cameras]
+    count, R = len(views), bodies[:, :3, :3]
+    to_camera = np.tile(np.eye(6), (count, 1, 1))
+    to_camera[:, 3:, :3] = -skews(placed[:, :3, 3] - bodies[:, :3, 3])
+    by_frame = np.zeros((count, 6, len(poses), 6))
+    by_frame[np.arange(count), :, frames] = to_camera
+    by_sensor = np.zeros((count, 6, first_camera + len(mountings), CALIBRATION_SIZE))
+    own = np.zeros((count, 6, CALIBRATION_SIZE))
+    own[:, :3, :3] = own[:, 3:, 3:6] = R
+    own[:, :, 6:] = to_camera @ twists[frames, :, None]
+    by_sensor[np.arange(count), :, first_camera + cameras] = own
+    return placed, np.hstack([by_frame.reshape(6 * count, -1), by_sensor.reshape(6 * count, -1)])
