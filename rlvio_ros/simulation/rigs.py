@@ -116,7 +116,7 @@ _OUSTER = replace(_HORIZONTAL, topic="/ouster/points", frame="os_sensor", stamps
 _CAMERA = replace(_LEFT, topic="/camera/image_raw", frame="camera_optical", time_offset_s=0.0)
 _FISHEYE = replace(
     _CAMERA,
-    intrinsics=(285.0, 285.4, 378.2, 238.7),
+    intrinsics=(310.0, 310.4, 378.2, 238.7),
     distortion=(-0.012, 0.035, -0.028, 0.005),
     equidistant=True,
 )

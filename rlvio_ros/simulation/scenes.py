@@ -84,7 +84,7 @@ def _town(site: _Site, allowed: Callable[[Array], Array] = lambda xy: xy[:, 0] <
 def _courtyard(site: _Site) -> None:
     """Buildings on four sides. The middle stays empty, so that any visit's path fits."""
     rng = site.rng
-    half = np.array([rng.uniform(21, 26), rng.uniform(17, 21)])
+    half = np.array([rng.uniform(28, 34), rng.uniform(22, 27)])
     for side in range(4):
         yaw = side * np.pi / 2
         along, outward = np.array([np.cos(yaw), np.sin(yaw)]), np.array([-np.sin(yaw), np.cos(yaw)])
@@ -93,8 +93,8 @@ def _courtyard(site: _Site) -> None:
             width, setback = rng.uniform(5, 9), half[1 - side % 2] + 5 + rng.uniform(0, 3)
             xy = (edge + width) * along + setback * outward
             site.put(props.building(rng, width, 5), xy, yaw + rng.normal(0, 0.04))
-            edge += 2 * width + rng.uniform(0.5, 5)
-    makers = [props.car] * 9 + [props.tree] * 8 + [props.pole] * 4
+            edge += 2 * width + rng.uniform(2, 9)
+    makers = [props.car] * 14 + [props.tree] * 12 + [props.pole] * 4
     for slot, index in enumerate(rng.permutation(len(makers))):
         angle = 2 * np.pi * (slot + rng.uniform(-0.2, 0.2)) / len(makers)
         xy = rng.uniform((14.5, 11.5), half - 2) * (np.cos(angle), np.sin(angle))
