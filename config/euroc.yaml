@@ -5,8 +5,6 @@ version: 1
 
 imu:
   topic: /imu0
-
-ros:
   T_base_imu:  # the IMU's x is up, and its z forward
     - [0, 0, 1, 0]
     - [0, -1, 0, 0]

@@ -4,8 +4,6 @@ version: 1
 
 imu:
   topic: /kitti/oxts/imu
-
-ros:
   T_base_imu: {translation: [0, 0, 0], rpy_deg: [0, 0, 0]}
 
 lidars:

@@ -5,8 +5,6 @@ version: 1
 imu:
   topic: /imu/imu
   gravity: 9.78
-
-ros:
   T_base_imu:  # the IMU is forward-right-down
     - [1, 0, 0, 0]
     - [0, -1, 0, 0]

@@ -135,7 +135,7 @@ _Dumper.add_representer(list, _Dumper.represent_row)
 
 def dump_config(config: Config, only_rig: bool = False) -> str:
     """YAML that `--config` reads back exactly. With `only_rig`, just the sensors."""
-    rig: Any = dict.fromkeys(("imu", "reference", *EXTRINSIC_KEYS), True) | {"ros": {"T_base_imu"}}
+    rig = {"imu", "reference", *EXTRINSIC_KEYS}
     tree = {"version": FORMAT_VERSION} | config.model_dump(
         mode="json", include=rig if only_rig else None
     )

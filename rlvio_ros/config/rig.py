@@ -27,6 +27,9 @@ class ImuConfig(Section):
     """The IMU. Its noise settings are floors: vibration is measured in flight and added."""
 
     topic: str = Field("", description="sensor_msgs/Imu topic; detected if empty.")
+    T_base_imu: Transform | None = Field(
+        None, description="Maps IMU coordinates into the base frame's. If unset, read from TF."
+    )
     accel_unit: Literal["auto", "m/s^2", "g"] = Field(
         "auto", description="Unit of the acceleration; auto tells it from gravity."
     )

@@ -11,6 +11,7 @@ from typing import Any
 
 from rlvio_ros.errors import InputError
 from rlvio_ros.sensors import wire
+from rlvio_ros.sensors.streams import FrontEnd
 from rlvio_ros.sensors.survey import Survey
 
 Entry = tuple[int, str, Any]
@@ -57,6 +58,11 @@ class Source:
         """When the last message was recorded."""
         return max((chunk.end_ns for chunk in self.chunks), default=0)
 
+    def span_ns(self, topic: str) -> tuple[int, int]:
+        """The times between which a topic was recorded, to within a chunk."""
+        chunks = [chunk for chunk in self.chunks if topic in chunk.topics]
+        return min(chunk.start_ns for chunk in chunks), max(chunk.end_ns for chunk in chunks)
+
     def add_topic(self, topic: str, type_name: str) -> None:
         """Note a topic, under its type's ROS 2 name."""
         type_name = "tf2_msgs/TFMessage" if type_name == "tf/tfMessage" else type_name
@@ -98,6 +104,15 @@ class Source:
         if isinstance(data, bytes | memoryview):
             return wire.decode(self.types[topic], data, topic not in self.ros1_topics)
         return data
+
+    def feed(self, front_end: FrontEnd, data: Any, imu_now_ns: int | None) -> list[Any]:
+        """What its front end makes of an entry."""
+        if isinstance(data, (memoryview, bytes)):
+            topic = front_end.topic
+            return front_end.push_raw(
+                self.types[topic], data, imu_now_ns, topic not in self.ros1_topics
+            )
+        return front_end.push(data, imu_now_ns)
 
     def first(self, topic: str) -> tuple[int, Any] | None:
         """A topic's first whole message, and when it was recorded."""

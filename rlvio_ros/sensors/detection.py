@@ -46,7 +46,7 @@ def detect(layers: list[Layer], survey: Survey) -> tuple[Config, list[str]]:
         notes.append("These are NTU VIRAL's topics: building on the ntu_viral preset.")
     tree = merge_layers(all_layers)
     validate(tree, all_layers, partial=True)
-    _Detector(tree, survey, notes).complete()
+    Detector(tree, survey, notes).complete()
     return build_config(tree, all_layers), notes
 
 
@@ -99,14 +99,16 @@ def _is_rectified(topic: str, info: Any) -> bool:
     return "image_rect" in topic and info.p[0] > 0
 
 
-class _Detector:
+class Detector:
+    """Fills in a tree of settings, in place."""
+
     def __init__(self, tree: Tree, survey: Survey, notes: list[str]) -> None:
         self._tree, self._survey, self._notes = tree, survey, notes
-        self._imu_topic = ""
 
     def complete(self) -> None:
+        """Choose and check every topic, and calibrate every sensor. Raises InputError."""
         imu = self._tree["imu"] = self._tree.get("imu") or {}
-        self._imu_topic = imu["topic"] = self._require(
+        imu["topic"] = self._require(
             imu.get("topic") or self._choose(self._survey.topics_of(wire.IMU), "IMU", "imu"),
             (wire.IMU,),
             "imu",
@@ -138,12 +140,13 @@ class _Detector:
             raise InputError(f"{len(topics)} topics could be the {noun}. Pick one:{choices}")
         return topics[0]
 
-    def _find(self, topic: str, type_names: tuple[str, ...]) -> str | None:
+    def find(self, topic: str, type_names: tuple[str, ...]) -> str | None:
+        """The topic as it is spelled there, or its compressed twin."""
         names = (topic, f"/{topic}", topic.lstrip("/"), f"{topic}/compressed")
         return next((name for name in names if self._survey.types.get(name) in type_names), None)
 
     def _require(self, topic: str, type_names: tuple[str, ...], key: str) -> str:
-        if found := self._find(topic, type_names):
+        if found := self.find(topic, type_names):
             return found
         raise self._error(
             f"there is no topic {topic} of type {type_names[0]}. "
@@ -160,7 +163,7 @@ class _Detector:
             if (
                 topic
                 and sensor.get("enabled") == "auto"
-                and not self._find(topic, SENSOR_TYPES[kind])
+                and not self.find(topic, SENSOR_TYPES[kind])
             ):
                 sensor["enabled"] = False
                 absent.append(topic)
@@ -169,7 +172,9 @@ class _Detector:
             free = [name for name in candidates(self._survey, kind) if name not in taken]
             topic = topic or self._choose(free, _NOUNS[kind], key)
             sensor["topic"] = self._require(topic, SENSOR_TYPES[kind], key)
-            self._calibrate(sensor, kind, key)
+            self.calibrate(sensor, kind, key)
+            if (used := sum(map(is_enabled, sensors[:index]))) < index:
+                self._notes.append(f"{key} is called {kind}.{used} in messages and results.")
         if absent and not self._has(kind):
             self._notes.append(f"Running without a {_NOUNS[kind]}: no {' or '.join(absent)}.")
 
@@ -181,7 +186,7 @@ class _Detector:
             return
         try:
             sensor = {"topic": self._choose(calibrated or topics, _NOUNS[kind], f"{kind}.0")}
-            self._calibrate(sensor, kind, f"{kind}.0")
+            self.calibrate(sensor, kind, f"{kind}.0")
         except InputError as error:
             is_choice = len(calibrated) > 1
             if is_choice or not self._has("lidars" if kind == "cameras" else "cameras"):
@@ -191,7 +196,9 @@ class _Detector:
             self._tree[kind] = [sensor]
             self._notes.append(f"Using the {_NOUNS[kind]} {sensor['topic']}.")
 
-    def _calibrate(self, sensor: Tree, kind: str, key: str) -> None:
+    def calibrate(self, sensor: Tree, kind: str, key: str) -> None:
+        """Add the lens and the transform where they are not given. Raises InputError."""
+        imu_topic = self._tree["imu"]["topic"]
         topic, name = sensor["topic"], EXTRINSIC_KEYS[kind]
         if kind == "cameras" and not {"size", "intrinsics"} <= sensor.keys():
             if not (lens := lens_from_camera_info(self._survey, topic)):
@@ -202,19 +209,19 @@ class _Detector:
             sensor.update(lens | sensor)
         if name in sensor:
             return
-        imu_frame, frame = self._survey.frame_of(self._imu_topic), self._survey.frame_of(topic)
+        imu_frame, frame = self._survey.frame_of(imu_topic), self._survey.frame_of(topic)
         T = self._survey.transforms.lookup(imu_frame, frame) if imu_frame and frame else None
         # An optical frame is never an IMU's, so a shared name there is a driver's placeholder.
         if T is None or (frame == imu_frame and kind == "cameras"):
             raise InputError(
                 f"/tf_static does not say where {topic} (frame '{frame}') is against "
-                f"{self._imu_topic} (frame '{imu_frame}').\nGive it in a file that `rlvio doctor` "
+                f"{imu_topic} (frame '{imu_frame}').\nGive it in a file that `rlvio doctor` "
                 f"starts for you, or as --set '{key}.{name}="
                 "{translation: [0, 0, 0], rpy_deg: [0, 0, 0]}' with your own numbers."
             )
         if frame == imu_frame:
             self._notes.append(
-                f"{topic} and {self._imu_topic} both name the frame '{frame}', so they are taken "
+                f"{topic} and {imu_topic} both name the frame '{frame}', so they are taken "
                 f"to coincide. If they are apart, set {key}.{name}."
             )
         if kind == "cameras":

@@ -92,6 +92,7 @@ class PointTimer:
             origin_s, origin = 0.0, "after the stamp" if first >= 0 else "before the stamp"
         else:
             origin_s, origin = stamp_s, "absolute"
+        name = name.replace("time_nsec", "time_sec with time_nsec")
         self.description = f"field {name}, in {unit}, {origin}"
         times -= origin_s
         begin_s = 0.0 if origin == "after the stamp" else first - origin_s

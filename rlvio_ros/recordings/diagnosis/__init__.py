@@ -1,0 +1,1 @@
+"""What a recording holds, what is wrong with it, and a configuration to start from."""
