@@ -1,0 +1,1 @@
+"""Many recordings and settings into one table."""
