@@ -3,6 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Set-up is twice as fast if Python compiles only the modules that get used, so it must keep them.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint format bench check-install test-oldest test-newest clean
 
 demo: $(VENV)/.with-core
@@ -15,7 +18,7 @@ lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 format: $(VENV)/.with-dev
 	$(BIN)/ruff check --fix-only .

@@ -29,7 +29,6 @@ def prepare_libraries() -> None:
 def settle_garbage_collector() -> None:
     """Exempt the libraries' objects from collection, whose full pass would stall a frame."""
     gc.freeze()
-    gc.enable()
 
 
 def _is_writable(folder: Path) -> bool:

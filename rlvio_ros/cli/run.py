@@ -14,6 +14,8 @@ import typer
 from rlvio_ros.cli.options import ConfigOption, ForceOption, OutOption, SetOption
 from rlvio_ros.cli.terminal import progress_bar, say, say_rows, warn
 
+SLOW_START_S = 4.0
+
 
 def command(
     recording: Annotated[
@@ -44,17 +46,18 @@ def run_and_summarise(
     path: Path, name: str, config: str | None, overrides: Sequence[str], out: Path, force: bool
 ) -> None:
     """Run a recording with a progress bar, and close with a summary."""
-    gc.disable()  # Until the warm-up ends: importing makes many objects and no garbage.
     from rlvio_ros.recordings import open_recording
-
-    # Before the estimator's libraries load, so that a mistake is answered at once.
-    recording = open_recording(path, config, overrides)
-
-    from rlvio_ros.offline import OfflineRun
+    from rlvio_ros.recordings.results.folder import check_folder
     from rlvio_ros.recordings.results.overview import mapper_rows, overview_rows, warnings
 
-    run = OfflineRun(recording, name, out, force)
-    with _when_slow("Compiling the kernels. This is done once, and takes about a minute."):
+    with _starting_up():
+        # Before the estimator's libraries load, so that a mistake is answered at once.
+        check_folder(out, force)
+        recording = open_recording(path, config, overrides)
+
+        from rlvio_ros.offline import OfflineRun
+
+        run = OfflineRun(recording, name, out, force)
         run.warm_up()
     with progress_bar("Estimating") as show, _stop_on_signal(run.stop):
         summary = run.run(show, lambda text: warn(f"note: {text}"))
@@ -68,17 +71,21 @@ def run_and_summarise(
 
 
 @contextmanager
-def _when_slow(text: str) -> Iterator[None]:
-    def explain() -> None:
-        gc.enable()  # Compiling, unlike loading, leaves much garbage.
-        warn(text)
+def _starting_up() -> Iterator[None]:
+    """Spare the imports the garbage collector, and explain a start that takes long."""
 
-    timer = threading.Timer(4.0, explain)
+    def explain() -> None:
+        gc.enable()  # Compiling, unlike importing, leaves much garbage.
+        warn("Starting. The first run compiles the kernels, which takes about a minute.")
+
+    gc.disable()
+    timer = threading.Timer(SLOW_START_S, explain)
     timer.start()
     try:
         yield
     finally:
         timer.cancel()
+        gc.enable()
 
 
 @contextmanager

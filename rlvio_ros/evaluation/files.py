@@ -45,7 +45,8 @@ def read_trajectory(path: Path | str) -> Trajectory:
     """Read a trajectory, or say which line is wrong and why."""
     lines = read_text(path).translate(_LOOKALIKES).split("\n")
     layout: _Layout | None = None
-    stamps, rows, line_numbers = [], [], []
+    rows: list[list[float]] = []
+    stamps, line_numbers = [], []
     for number, line in enumerate(lines, start=1):
         data = _COMMENT.sub("", line)
         cells = _cells(data)

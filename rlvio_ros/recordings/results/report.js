@@ -3,6 +3,8 @@
 
 const BLUE = "#1f6fd6", GREY = "#20262f", ORANGE = "#e8890c", RED = "#d1382f", GREEN = "#2e9e5b";
 const HEALTH = [["initialising", "#b6bdc9"], ["ok", GREEN], ["degraded", ORANGE], ["lost", RED]];
+const MAX_STEP_S = 2;
+const HEIGHTS = [[0, "#b9cfe4"], [0.08, "#4f9bd0"], [0.4, "#1c8a74"], [0.7, "#9bbf30"], [1, "#f2b100"]];
 
 const unpack = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
 const mapValues = (object, change) =>
@@ -12,7 +14,7 @@ const data = JSON.parse(document.getElementById("data").textContent);
 const tracks = data.tracks.map((track) => mapValues(track, (columns) => columns.map(unpack)));
 const log = mapValues(data.history, unpack);
 const sensors = Object.keys(log).filter((name) => name.includes("."));
-const timeAxis = () => ({ title: { text: "time, s" }, range: [0, log.time_s.at(-1)] });
+const timeAxis = () => ({ title: { text: "time, s" }, range: [-0.01, 1.01].map((share) => share * log.time_s.at(-1)) });
 const axis = (text, more) => ({ title: { text }, ...more });
 
 function plot(id, traces, layout) {
@@ -41,9 +43,9 @@ function paths(across, up) {
     const lines = [line("estimate" + part, ours[across], ours[up], index ? undefined : BLUE)];
     if (theirs) lines.push(line("reference" + part, theirs[across], theirs[up], GREY, { dash: "dot" }));
     // Where the reference has gaps, the whole trajectory shows behind the part that is scored.
-    if (theirs && ours[0].length < 0.9 * track.odom[0].length) {
+    if (theirs && ours[0].some((time, i) => time - ours[0][i - 1] > MAX_STEP_S)) {
+      for (const scored of lines) Object.assign(scored, { mode: "markers", marker: { size: 3, color: scored.line.color } });
       lines.unshift(line("whole path" + part, track.odom[across], track.odom[up], "#b6bdc9"));
-      for (const scored of lines.slice(1)) Object.assign(scored, { mode: "markers", marker: { size: 3, color: scored.line.color } });
     }
     return lines;
   });
@@ -51,21 +53,23 @@ function paths(across, up) {
 
 function plotMap() {
   const [x, y, z] = data.map.map(unpack), path = tracks[data.longest].odom;
-  const heights = z.slice().sort(), quantile = (share) => heights[Math.floor(share * z.length)];
+  // Stray far returns would shrink the rest to a speck, so the view holds the bulk and the path.
+  const bulk = (values) => [0.01, 0.99].map((share) => values.slice().sort()[Math.floor(share * values.length)]);
+  const [cmin, cmax] = bulk(z);
   const cloud = {
     type: "scatter3d", mode: "markers", name: "map", x, y, z, hoverinfo: "skip",
-    marker: { size: 1.1, color: z, colorscale: "Viridis", cmin: quantile(0.01), cmax: quantile(0.99) },
+    marker: { size: 0.8, color: z, colorscale: HEIGHTS, cmin, cmax },
   };
   const track = { ...line("trajectory", path[1], path[2], RED, { width: 6 }), type: "scatter3d", z: path[3] };
-  // True proportions, with the longest side at a size that fills the view.
   const extents = [x, y, z].map((values, i) => {
-    const all = Float32Array.from([...values, ...path[i + 1]]).sort();
-    return [all[0] - 0.5, all.at(-1) + 0.5];
+    const all = Float32Array.from([...(values.length ? bulk(values) : []), ...path[i + 1]]).sort();
+    const margin = 0.5 + 0.1 * (all.at(-1) - all[0]);
+    return [all[0] - margin, all.at(-1) + margin];
   });
-  const sides = extents.map(([low, high]) => high - low), scale = 2.4 / Math.max(...sides);
+  const sides = extents.map(([low, high]) => high - low), scale = 1.8 / Math.max(...sides);
   const scene = {
     aspectratio: { x: sides[0] * scale, y: sides[1] * scale, z: sides[2] * scale },
-    camera: { eye: { x: -0.95, y: -1.25, z: 1.05 }, center: { x: 0, y: 0, z: -0.2 } },
+    camera: { eye: { x: -0.9, y: -1.3, z: 1.35 }, center: { x: 0, y: 0, z: -0.2 } },
   };
   [..."xyz"].forEach((name, i) => (scene[name + "axis"] = axis(name + ", m", { range: extents[i] })));
   scene.zaxis.nticks = 3;
