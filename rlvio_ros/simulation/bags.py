@@ -31,13 +31,13 @@ def write_bag(
     storage: str = "ros1",
     progress: Callable[[float], None] = lambda share: None,
 ) -> Path:
-    """Write a ROS 1 file, or a sqlite3 or mcap folder, whole or not at all. Returns `truth_path`."""
+    """Write a ROS 1 file, or a sqlite3 or mcap folder, whole or not at all. Returns the truth."""
     if storage not in ("ros1", "sqlite3", "mcap"):
         raise InputError(f"there is no storage called {storage!r}. Choose ros1, sqlite3 or mcap.")
     if (storage == "ros1") != (path.suffix == ".bag"):
         raise InputError(
             f"{path} does not suit {storage} storage.\n"
-            "A ROS 1 bag's name ends in .bag; a sqlite3 or mcap bag is a folder, whose name does not."
+            "A ROS 1 bag's name ends in .bag; that of a sqlite3 or mcap folder does not."
         )
     truth = truth_path(path)
     for taken in filter(Path.exists, (path, truth)):

@@ -63,7 +63,7 @@ class _Developer:
 
     def take(self, time_s: float, gain: float, exposure_s: float, blur_px: float) -> Array:
         t = np.array([time_s])
-        light = cv2.GaussianBlur(self._render(t), (0, 0), blur_px)
+        light: Array = cv2.GaussianBlur(self._render(t), (0, 0), blur_px)
         turn = self._flight.angular_velocity(t)[0] @ self._camera.rotation * exposure_s
         light = _smeared(light, self._camera.intrinsics[0] * np.array([-turn[1], turn[0]]))
 

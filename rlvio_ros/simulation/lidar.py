@@ -18,6 +18,7 @@ COLUMNS = 1024
 RANGE_NOISE_M = 0.02
 BEAM_NOISE = np.radians(0.01)
 _DROPOUT = 0.02
+_PACKET_ANGLE = 0.15
 _OUSTER_CENTRE = np.array([0, 0, 0.03618])
 _LIVOX_SHOTS, _LIVOX_LINES = 5000, 4
 
@@ -32,7 +33,7 @@ def sweep_records(
     rng: np.random.Generator,
 ) -> Iterator[SweepRecord]:
     """The sweeps of one LiDAR, each with noise that does not depend on the others."""
-    first_s, cycle_phase, key = rng.uniform(0, 0.1), rng.integers(12), rng.integers(2**62)
+    first_s, cycle_phase, key = rng.uniform(0, 0.1), int(rng.integers(12)), int(rng.integers(2**62))
     for count, start in enumerate(np.arange(first_s, end_s - 0.1, lidar.period_s).tolist()):
         if start < scenario.start_s or scenario.has("no-lidar", start + 0.05, index):
             continue
@@ -78,8 +79,7 @@ def _sweep(
     origins += R_world_body @ (lidar.translation + lidar.rotation @ centre)
     directions = (fired @ R_world_lidar.transpose(0, 2, 1)).reshape(-1, 3)
     count = len(directions)
-    order = np.arange(count) if lidar.beams else np.argsort(azimuth.ravel())
-    starts = np.r_[0 : count : rc.PACKET, count]
+    order, starts = _packets(azimuth, elevation)
     world = scene.at(start_s + 0.05)
     ranges, hits = np.empty(count, np.float32), np.empty(count, np.int32)
     ranges[order], hits[order] = world.cast(
@@ -96,6 +96,15 @@ def _sweep(
     ranges += RANGE_NOISE_M * noise[2].ravel()
     points = (stated * ranges[:, None] + centre.astype(np.float32)) * returned[:, None]
     return points, np.repeat(offsets, beams), world.shapes[hits, rc.ALBEDO] * returned
+
+
+def _packets(azimuth: Array, elevation: Array) -> tuple[Array, Array]:
+    """An order of the beams that keeps neighbours together, and where each packet starts."""
+    bands = (elevation // _PACKET_ANGLE - elevation.min() // _PACKET_ANGLE).astype(np.int16)
+    cells = (64 * bands + (azimuth % (2 * np.pi) / _PACKET_ANGLE).astype(np.int16)).ravel()
+    order = np.argsort(cells, kind="stable")
+    borders = np.flatnonzero(np.diff(cells[order])) + 1
+    return order, np.union1d(borders, np.r_[0 : len(order) : rc.PACKET, len(order)])
 
 
 def _directions(azimuth: Array, elevation: Array) -> Array:

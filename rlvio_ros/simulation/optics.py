@@ -54,7 +54,7 @@ class Lens:
         self._tiles = (-(-self._height // _TILE), -(-self._width // _TILE))
         v, u = np.mgrid[: self._tiles[0] * _TILE, : self._tiles[1] * _TILE]
         rays = pixel_rays(camera, u, v).astype(np.float32)
-        down, across = np.gradient(rays, axis=(1, 2))
+        down, across = (np.gradient(rays, axis=axis) for axis in (1, 2))
         self._rays = self._tiled(rays)
         self._steps = np.stack([self._tiled(across).T, self._tiled(down).T], axis=1)
         self._angles = np.linalg.norm(self._steps, axis=2).max(axis=1)

@@ -116,7 +116,7 @@ class Simulation:
         return self.flight.body_velocity((np.asarray(stamps_ns) - rec.EPOCH_NS) * 1e-9)
 
     def _random(self, purpose: str, lasting: bool = False) -> np.random.Generator:
-        """A stream of its own, so that one option changes nothing else. Lasting ones ignore visits."""
+        """A stream of its own, so that an option changes nothing else. Lasting: on every visit."""
         name = zlib.crc32(f"{self.scenario.scene} {purpose}".encode())
         visit = 0 if lasting else self.scenario.visit
         return np.random.default_rng([self.scenario.seed, name, visit])

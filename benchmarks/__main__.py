@@ -1,0 +1,83 @@
+"""`python -m benchmarks [PART]...`: the tables of docs/benchmarks.md, on standard output."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+import re
+from pathlib import Path
+
+from benchmarks import accuracy, cost, resilience, rigs
+from benchmarks.flights import FLIGHTS
+from benchmarks.runs import ROOT, Bench
+
+PARTS = {
+    part.__name__.replace("_", "-"): part
+    for part in (
+        accuracy.accuracy,
+        accuracy.real,
+        cost.speed,
+        accuracy.structure,
+        resilience.camera,
+        resilience.stress,
+        rigs.rigs,
+        rigs.calibration,
+        accuracy.calibration_cost,
+        accuracy.ablation,
+        resilience.covariance,
+        resilience.rest,
+        cost.endurance,
+        accuracy.baseline,
+    )
+}
+
+
+def main() -> None:
+    """Run the parts that the command line names, or all of them."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "rlvio_ros", "bench")
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        epilog="parts:\n" + "\n".join(f"  {name:18}{part.__doc__}" for name, part in PARTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("parts", nargs="*", metavar="PART", help="default: all")
+    add(
+        "--seeds",
+        type=int,
+        nargs="+",
+        default=[101, 102, 103],
+        help="those below 100 are for tuning",
+    )
+    add("--flights", nargs="+", choices=FLIGHTS, default=(), help="only these rows or columns")
+    add("--jobs", type=int, default=os.cpu_count() or 1, help="processes at once")
+    add("--cache", type=Path, default=cache, help="for bags and results (default: %(default)s)")
+    add("--data", type=Path, default=ROOT.parent / "shared/data", help="the real recordings")
+    add("--shorten", type=float, metavar="SECONDS", help="cut every flight short, to try a part")
+    options = parser.parse_args()
+    for unknown in set(options.parts) - set(PARTS):
+        parser.error(f"there is no part called {unknown!r}. Choose from: {', '.join(PARTS)}.")
+
+    cache, data = options.cache.resolve(), options.data.resolve()
+    bench = Bench(
+        cache, options.seeds, max(options.jobs, 1), data, options.flights, options.shorten
+    )
+    print(
+        f"Measured on {_processor()}, {os.cpu_count()} cores, Python {platform.python_version()}.\n"
+    )
+    if options.shorten:
+        print(f"Simulated flights were cut to {options.shorten:g} s: their figures mean nothing.\n")
+    for name in options.parts or [name for name in PARTS if name != "baseline"]:
+        for text in PARTS[name](bench):
+            print(text, flush=True)
+
+
+def _processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    return model[1] if model else platform.machine()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,134 @@
+"""How close the trajectory comes, and what each idea adds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from importlib.util import find_spec
+from statistics import median
+
+from benchmarks.flights import FLIGHTS, NO_CAMERA, chosen, euroc, kitti, over_seeds
+from benchmarks.runs import Bench, Run
+from benchmarks.tables import CHECK_HEADER, check, figure, table, verdict
+from rlvio_ros.simulation.scenario import Scenario
+
+ABLATIONS = {
+    "defaults": (),
+    "no sweep segmentation": ("lidar_odometry.sweep_segmentation=false",),
+    "no depth cross-validation": ("visual_odometry.depth_cross_validation=false",),
+    "no position consistency": ("visual_odometry.position_consistency=false",),
+    "no monitor: always point-to-Gaussian": ("lidar_odometry.mode=gaussian",),
+    "no monitor: always features": ("lidar_odometry.mode=features",),
+    "3-DoF in unstructured scenes": ("lidar_odometry.unstructured_dof=3",),
+    "no camera": NO_CAMERA,
+}
+_PAPER_STRUCTURE = {"campus": 6.30, "grove": 4.13, "beach": 2.26, "desert": 0.04}
+
+
+def errors_by_flight(
+    bench: Bench, names: list[str], settings: tuple[str, ...] = (), program: str = "rlvio"
+) -> dict[str, list[float]]:
+    """Each flight's ATE for each seed."""
+    runs = {name: over_seeds(bench, name, settings, program) for name in names}
+    results = bench.results(run for group in runs.values() for run in group)
+    return {name: [results[run]["ate_m"] for run in group] for name, group in runs.items()}
+
+
+def baseline(bench: Bench) -> Iterator[str]:
+    """Only the accuracy table's bags, and rko-lio on them."""
+    theirs = errors_by_flight(bench, chosen(bench), program="rko")
+    header = ("flight", *(f"seed {seed}" for seed in bench.seeds))
+    rows = [(name, *map(figure, errors)) for name, errors in theirs.items()]
+    yield table("rko-lio's ATE in metres (simulated)", header, rows)
+
+
+def accuracy(bench: Bench) -> Iterator[str]:
+    """Eight flights against their targets and rko-lio."""
+    names = chosen(bench)
+    ours = errors_by_flight(bench, names)
+    theirs = errors_by_flight(bench, names, program="rko") if find_spec("rko_lio") else None
+    rows = []
+    for name, errors in ours.items():
+        target, spread = FLIGHTS[name][1], (median(errors), max(errors))
+        rko = (figure(f(theirs[name])) if theirs else "not installed" for f in (median, max))
+        met = verdict(spread[1], target)
+        met = "median only" if spread[0] <= target < spread[1] else met
+        rows.append((name, *map(figure, spread), target, met, *rko))
+    header = ("flight", "median", "worst", "target", "met", "rko-lio median", "rko-lio worst")
+    yield table(f"ATE in metres (simulated, seeds {_seeds(bench)})", header, rows)
+
+
+def ablation(bench: Bench) -> Iterator[str]:
+    """Each of the paper's contributions taken out in turn."""
+    names = chosen(bench, ("courtyard", "grove", "desert", "tunnel", "facade"))
+    rows = []
+    for label, settings in ABLATIONS.items():
+        errors = errors_by_flight(bench, names, settings)
+        rows.append((label, *(figure(median(errors[name])) for name in names)))
+    title = f"Ablation: median ATE in metres (simulated, seeds {_seeds(bench)})"
+    yield table(title, ("variant", *names), rows)
+
+
+def calibration_cost(bench: Bench) -> Iterator[str]:
+    """What estimating a calibration that is already right costs each flight."""
+    names = chosen(bench)
+    estimated = errors_by_flight(bench, names)
+    fixed = errors_by_flight(bench, names, ("fuser.online_calibration=false",))
+    rows = []
+    for name in names:
+        on, off, target = median(estimated[name]), median(fixed[name]), FLIGHTS[name][1]
+        limit = min(off + max(0.1 * off, 0.001), target if off <= target else math.inf)
+        rows.append((name, figure(off), figure(on), figure(limit), verdict(on, limit)))
+    title = (
+        f"Online calibration of a correct rig: median ATE in metres (simulated, {_seeds(bench)})"
+    )
+    yield table(title, ("flight", "off", "on", "at most", "met"), rows)
+
+
+def structure(bench: Bench) -> Iterator[str]:
+    """The structure monitor on the paper's four kinds of scene."""
+    runs = {scene: Run(Scenario(scene, bench.seeds[0])) for scene in _PAPER_STRUCTURE}
+    results = bench.results(runs.values())
+    rows = []
+    for scene, run in runs.items():
+        seen = results[run].get("summary", {}).get("structure", {})
+        modes = seen.get("structured_frames"), seen.get("unstructured_frames")
+        score, error = figure(seen.get("mean_score")), figure(results[run]["ate_m"])
+        rows.append((scene, score, _PAPER_STRUCTURE[scene], *modes, error))
+    header = ("scene", "score", "paper's score", "structured frames", "unstructured", "ATE, m")
+    yield table(f"Structure (simulated, seed {bench.seeds[0]})", header, rows)
+
+
+def real(bench: Bench) -> Iterator[str]:
+    """KITTI with and without outages, and EuRoC with one camera, two, and shifted stamps."""
+    if not bench.data.is_dir():
+        yield f"The real recordings were skipped: there is no {bench.data}. Pass --data.\n"
+        return
+    drive, hall, stereo = kitti(bench.data), euroc(bench.data), ("cameras.1.enabled=true",)
+    whole, mono, both = Run(drive), Run(hall), Run(hall, stereo)
+    outages = {kind: Run(drive, program="outage", argument=kind) for kind in ("LiDAR", "camera")}
+    # A configured offset moves the stamps exactly as a late or early clock would.
+    shifted = {
+        shift: Run(hall, (*stereo, *(f"cameras.{i}.time_offset_s={shift}" for i in (0, 1))))
+        for shift in (-0.02, 0.02)
+    }
+    results = bench.results([whole, mono, both, *outages.values(), *shifted.values()])
+    ate = {run: result["ate_m"] for run, result in results.items()}
+    rows = [check("KITTI 0005: ATE, m", ate[whole], 0.24)]
+    for kind, run in outages.items():
+        rows.append(check(f"the same with 3 s of no {kind}", ate[run], ate[whole] + 0.05))
+    rows.append(check("EuRoC MH_01, one camera: ATE, m", ate[mono], 0.06))
+    rows.append(check("EuRoC MH_01, stereo: ATE, m", ate[both], 0.04))
+
+    def offset_ms(run: Run) -> float:
+        cameras = results[run].get("summary", {}).get("calibration", {})
+        return 1000 * cameras.get("cameras.0", {}).get("time_offset_s", math.nan)
+
+    for shift, run in shifted.items():
+        name = f"stereo, stamps shifted by {1000 * shift:+.0f} ms: shift left uncorrected, ms"
+        rows.append(check(name, abs(offset_ms(run) - offset_ms(both)), 3))
+    yield table("Real recordings", CHECK_HEADER, rows)
+
+
+def _seeds(bench: Bench) -> str:
+    return ", ".join(map(str, bench.seeds))

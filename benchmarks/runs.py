@@ -1,0 +1,230 @@
+"""Runs in processes of their own, with bags and results kept between invocations."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rlvio_ros.errors import InputError
+from rlvio_ros.evaluation.files import read_trajectory
+from rlvio_ros.evaluation.metrics import compare
+from rlvio_ros.evaluation.trajectory import Trajectory
+from rlvio_ros.files import write_text
+from rlvio_ros.simulation.scenario import Scenario
+
+ROOT = Path(__file__).resolve().parent.parent
+Result = dict[str, Any]
+_LEAST_COVERAGE = 0.9
+_LONGEST_KEPT_S = 120
+
+
+@dataclass(frozen=True)
+class Real:
+    """A real recording, its preset and its ground truth."""
+
+    path: str
+    preset: str
+    truth: str
+
+
+@dataclass(frozen=True)
+class Run:
+    """One process. `program` is rlvio, rko, or a probe of `benchmarks.probes` with an argument."""
+
+    source: Scenario | Real
+    settings: tuple[str, ...] = ()
+    program: str = "rlvio"
+    argument: str = ""
+    timed: int = 0  # above 0: runs alone, and each number is a separate repetition
+
+
+class Bench:
+    """Hands out results, computing only those that the cache lacks for this source code."""
+
+    def __init__(
+        self,
+        cache: Path,
+        seeds: Sequence[int],
+        jobs: int,
+        data: Path,
+        flights: Sequence[str] = (),
+        longest_s: float | None = None,
+    ) -> None:
+        self.cache, self.seeds, self.data, self.flights = cache, seeds, data, flights
+        self._jobs, self._longest_s = jobs, longest_s
+        package = ROOT / "rlvio_ros"
+        sources = [*package.rglob("*.py"), *ROOT.glob("config/*.yaml")]
+        self._version = _digest_files([*sources, ROOT / "benchmarks/probes.py"])
+        self._simulator = _digest_files(package.glob("simulation/*.py"))
+        self._is_warm = self._has_warned = False
+
+    def results(self, runs: Iterable[Run]) -> dict[Run, Result]:
+        """Each run's result. A run that failed has an infinite `ate_m`."""
+        actual = {run: self._shortened(run) for run in runs}
+        missing = [run for run in dict.fromkeys(actual.values()) if not self._file(run).exists()]
+        flights = [run.source for run in missing if run.program in ("rlvio", "rko")]
+        bags = [flight for flight in dict.fromkeys(flights) if isinstance(flight, Scenario)]
+        if any(run.program != "rko" for run in missing):
+            self._warm_up()
+        fresh: dict[Run, Result] = {}
+        with ThreadPoolExecutor(self._jobs) as pool:
+            list(pool.map(self.bag, bags))
+            untimed = [run for run in missing if not run.timed]
+            fresh.update(zip(untimed, pool.map(self._execute, untimed), strict=True))
+        fresh.update((run, self._execute(run)) for run in missing if run.timed)
+        for flight in bags:
+            if (flight.duration_s or 0) > _LONGEST_KEPT_S:
+                shutil.rmtree(self.bag(flight).parent)
+        return {
+            run: fresh.get(known) or json.loads(self._file(known).read_text())
+            for run, known in actual.items()
+        }
+
+    def bag(self, flight: Scenario) -> Path:
+        """The flight's bag, alone in its folder, with the truth beside it."""
+        bag = self.cache / "bags" / _name(flight) / "flight.bag"
+        made_by = bag.with_name("simulator")
+        if not made_by.exists():
+            _tell(f"simulating {bag.parent.name}")
+            shutil.rmtree(bag.parent, ignore_errors=True)
+            command = _python("rlvio_ros", "simulate", *_simulate_arguments(flight), "--out", bag)
+            subprocess.run(command, check=True, cwd=ROOT, stdout=subprocess.DEVNULL)
+            made_by.write_text(self._simulator)
+        elif made_by.read_text() != self._simulator and not self._has_warned:
+            self._has_warned = True
+            _tell(f"the simulator's source has changed; if its output has too, delete {self.cache}")
+        return bag
+
+    def _shortened(self, run: Run) -> Run:
+        flight = run.source
+        if self._longest_s is None or isinstance(flight, Real):
+            return run
+        return replace(run, source=replace(flight, duration_s=flight.start_s + self._longest_s))
+
+    def _file(self, run: Run) -> Path:
+        version = "rko-lio" if run.program == "rko" and not run.timed else self._version
+        return self.cache / "results" / version / f"{_name(run.source)}-{_digest(repr(run))}.json"
+
+    def _warm_up(self) -> None:
+        """Compile the kernels once, so that no measured process does."""
+        if not self._is_warm:
+            run = Run(Scenario("tunnel", duration_s=6), ("mapper.enabled=true",))
+            with tempfile.TemporaryDirectory() as folder:
+                _spawn(self._command(run, Path(folder)), Path(folder, "log"))
+            self._is_warm = True
+
+    def _execute(self, run: Run) -> Result:
+        file = self._file(run)
+        file.parent.mkdir(parents=True, exist_ok=True)
+        log = file.with_suffix(".log")
+        with tempfile.TemporaryDirectory() as folder:
+            out = Path(folder)
+            status, cost = _spawn(self._command(run, out), log)
+            if status:
+                # Not kept, so that the next invocation tries again.
+                _tell(f"FAILED with status {status}: see {log}")
+                return {"ate_m": math.inf, "failed": True}
+            result = cost | self._collect(run, out)
+        write_text(file, json.dumps(result))
+        label = " ".join((run.program, _name(run.source), run.argument, *run.settings))
+        score = f"ATE {result['ate_m']:.4f} m, " if "ate_m" in result else ""
+        _tell(f"{label.strip()}: {score}{result['cpu_s']:.1f} CPU s")
+        return result
+
+    def _command(self, run: Run, out: Path) -> list[str]:
+        source = run.source
+        if run.program not in ("rlvio", "rko"):
+            request = json.dumps(asdict(run))
+            return _python("benchmarks.probes", request, out / "result.json")
+        if isinstance(source, Real):
+            arguments = [source.path, "--config", source.preset]
+        elif run.program == "rko":
+            return _python("benchmarks.rko", self.bag(source).parent, out / "trajectory.tum")
+        else:
+            preset = ["--config", "ntu_viral"] if source.rig in ("ntu_viral", "full") else []
+            arguments = [str(self.bag(source)), *preset]
+        mapper = () if "mapper.enabled=true" in run.settings else ("mapper.enabled=false",)
+        settings = [f"--set={setting}" for setting in (*mapper, *run.settings)]
+        return _python("rlvio_ros", "run", *arguments, *settings, "--out", out, "--force")
+
+    def _collect(self, run: Run, out: Path) -> Result:
+        if run.program not in ("rlvio", "rko"):
+            return json.loads((out / "result.json").read_text())
+        source = run.source
+        truth = source.truth if isinstance(source, Real) else self.bag(source).with_suffix(".tum")
+        try:
+            result = errors(read_trajectory(out / "trajectory.tum"), read_trajectory(truth))
+        except InputError:
+            result = {"ate_m": math.inf, "coverage": 0.0}
+        if run.program == "rlvio":
+            result["summary"] = json.loads((out / "summary.json").read_text())
+            is_whole = isinstance(source, Real) or result["coverage"] > _LEAST_COVERAGE
+            if not (is_whole and result["summary"]["continuous"]):
+                result["ate_m"] = result["last_30_s_ate_m"] = math.inf
+        return result
+
+
+def errors(estimate: Trajectory, truth: Trajectory) -> Result:
+    """The ATE of the whole and of the end, and the largest error in one step between poses."""
+    whole = compare(estimate, truth)
+    late = estimate.stamps_ns >= estimate.stamps_ns[-1] - 30 * 10**9
+    ending = compare(Trajectory(estimate.stamps_ns[late], estimate.positions[late]), truth)
+    steps = np.diff(whole.estimate - whole.reference, axis=0)
+    return {
+        "ate_m": whole.score().ate_rmse_m,
+        "last_30_s_ate_m": ending.score().ate_rmse_m,
+        "largest_step_m": float(np.linalg.norm(steps, axis=1).max()),
+        "coverage": whole.coverage,
+    }
+
+
+def _spawn(command: list[str], log: Path) -> tuple[int, Result]:
+    """A process's exit status and cost. Its peak memory is at least ours, so ours stays small."""
+    with log.open("w") as file:
+        process = subprocess.Popen(command, cwd=ROOT, stdout=file, stderr=file)
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+    cost = {"cpu_s": usage.ru_utime + usage.ru_stime, "memory_mb": usage.ru_maxrss / 1024}
+    return process.returncode, cost
+
+
+def _simulate_arguments(flight: Scenario) -> list[str]:
+    options = {"seed": flight.seed, "duration": flight.duration_s, "start": flight.start_s}
+    options |= {"motion": flight.motion, "rig": flight.rig}
+    given = [f"--{name}={value}" for name, value in options.items() if value is not None]
+    return [flight.scene, *given, *(f"--fault={fault}" for fault in flight.faults)]
+
+
+def _python(module: str, *arguments: object) -> list[str]:
+    return [sys.executable, "-m", module, *map(str, arguments)]
+
+
+def _name(source: Scenario | Real) -> str:
+    if isinstance(source, Real):
+        return source.preset
+    return f"{source.scene}-{source.seed}-{_digest(' '.join(_simulate_arguments(source)))}"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:8]
+
+
+def _digest_files(paths: Iterable[Path]) -> str:
+    return _digest("".join(path.read_text() for path in sorted(paths)))
+
+
+def _tell(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
