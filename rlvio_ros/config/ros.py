@@ -5,7 +5,6 @@ from __future__ import annotations
 from pydantic import Field
 
 from rlvio_ros.config.base import Section
-from rlvio_ros.config.rig import Transform
 
 
 class RosConfig(Section):
@@ -17,9 +16,6 @@ class RosConfig(Section):
     map_frame: str = Field("map", min_length=1, description="The mapper's frame.")
     odom_frame: str = Field("odom", min_length=1, description="The frame that never jumps.")
     base_frame: str = Field("base_link", min_length=1, description="The forward-left-up body.")
-    T_base_imu: Transform | None = Field(
-        None, description="Maps IMU coordinates into the base frame's. If unset, read from TF."
-    )
     publish_tf: bool = Field(True, description="Publish the odom and map transforms on /tf.")
     autopilot: bool = Field(False, description="Feed the odometry to MAVROS.")
     out: str = Field(

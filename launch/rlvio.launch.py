@@ -1,0 +1,89 @@
+"""The nodes, for live sensors or for a bag that is played separately."""
+
+import json
+from pathlib import Path
+
+from ament_index_python.packages import get_package_share_directory
+from launch import LaunchDescription
+from launch.actions import (
+    DeclareLaunchArgument,
+    OpaqueFunction,
+    SetEnvironmentVariable,
+    Shutdown,
+    TimerAction,
+)
+from launch.conditions import IfCondition
+from launch.substitutions import LaunchConfiguration
+from launch_ros.actions import Node
+
+from rlvio_ros.nodes.processes import (
+    NODES,
+    RESPAWN_DELAY_S,
+    SAVE_TIMEOUT_S,
+    Reaction,
+    dds_environment,
+    react_to_exit,
+)
+
+ARGUMENTS = {
+    "config": ("", "A preset or a file. If empty, the rig is detected from the topics."),
+    "params_file": ("", "A ROS parameter file, which overrides config."),
+    "map": ("", "A saved map to find the vehicle in."),
+    "out": ("", "Receives a folder per flight."),
+    "namespace": ("", "Namespace of the nodes and their topics."),
+    "rviz": ("false", "Start RViz."),
+}
+PARAMETERS = {"config": "config", "map": "mapper.map", "out": "ros.out"}
+
+
+def supervised_node(name, namespace, ros_arguments, is_first_run=True):
+    """A node that comes back if it dies. Plain `respawn` would also retry bad settings for ever."""
+
+    def on_exit(event, context):
+        reaction = react_to_exit(event.returncode, is_first_run)
+        if context.is_shutdown or reaction is Reaction.LEAVE:
+            return None
+        if reaction is Reaction.STOP_ALL:
+            return Shutdown(reason=f"{name} refused its settings")
+        again = supervised_node(name, namespace, ros_arguments, is_first_run=False)
+        return TimerAction(period=RESPAWN_DELAY_S, actions=[again])
+
+    return Node(
+        package="rlvio_ros",
+        executable=name,
+        namespace=namespace or None,
+        ros_arguments=ros_arguments,
+        output="screen",
+        sigterm_timeout=str(SAVE_TIMEOUT_S),
+        on_exit=on_exit,
+    )
+
+
+def start_nodes(context):
+    given = {name: LaunchConfiguration(name).perform(context) for name in ARGUMENTS}
+    ros_arguments = ["--params-file", given["params_file"]] if given["params_file"] else []
+    for name, parameter in PARAMETERS.items():
+        if given[name]:
+            ros_arguments += ["-p", f"{parameter}:={json.dumps(given[name], ensure_ascii=False)}"]
+    return [supervised_node(name, given["namespace"], ros_arguments) for name in NODES]
+
+
+def generate_launch_description():
+    view = Path(get_package_share_directory("rlvio_ros"), "rviz", "rlvio.rviz")
+    return LaunchDescription(
+        [
+            *(
+                DeclareLaunchArgument(name, default_value=default, description=description)
+                for name, (default, description) in ARGUMENTS.items()
+            ),
+            *(SetEnvironmentVariable(name, value) for name, value in dds_environment().items()),
+            OpaqueFunction(function=start_nodes),
+            Node(
+                package="rviz2",
+                executable="rviz2",
+                namespace=LaunchConfiguration("namespace"),
+                arguments=["-d", str(view)],
+                condition=IfCondition(LaunchConfiguration("rviz")),
+            ),
+        ]
+    )

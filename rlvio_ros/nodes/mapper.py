@@ -1,0 +1,123 @@
+"""The mapper's node: `map` -> `odom`, the fused fix, and the saved map."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
+from sensor_msgs.msg import NavSatFix
+from std_srvs.srv import Trigger
+
+from rlvio_ros.config import Config
+from rlvio_ros.errors import InputError
+from rlvio_ros.mapping.mapper import NOT_LOCALISED
+from rlvio_ros.mapping.messages import MapCorrection, PoseHint
+from rlvio_ros.nodes import qos, topics
+from rlvio_ros.nodes.messages import fix_message, transform_message
+from rlvio_ros.nodes.saving import attempt, check_out, new_folder
+from rlvio_ros.nodes.sensor_input import SensorInput
+from rlvio_ros.nodes.shell import OK, WARN, Shell, Status
+from rlvio_ros.nodes.stage_node import StageNode
+from rlvio_ros.nodes.tf import TfOutlet
+from rlvio_ros.recordings.maps import open_mapper, save_mapper
+from rlvio_ros.sensors import wire
+from rlvio_ros.sensors.camera import CameraFrontEnd
+from rlvio_ros.sensors.gnss import GnssFrontEnd
+
+_NICENESS = 10
+_PICTURE_SPACING_S = 0.15
+
+
+class MapperNode(StageNode):
+    """It runs at a low priority: it may lag, and the odometry may not."""
+
+    def __init__(self, shell: Shell, config: Config) -> None:
+        self._parent, self._mapper = check_out(config), open_mapper(config)
+        super().__init__(shell, config, self._mapper)
+        node, settings = shell.node, config.ros
+        self._folder: Path | None = None
+        # The visual node reports on the cameras, so these are not among `sensors`.
+        self._cameras = [
+            SensorInput(
+                shell,
+                f"cameras.{index}",
+                CameraFrontEnd(config, index),
+                wire.IMAGE_TYPES,
+                self._mapper_only,
+                spacing_s=_PICTURE_SPACING_S,
+            )
+            for index in range(len(config.cameras) if config.visual_odometry.enabled else 0)
+        ]
+        if config.gnss.topic:
+            front_end = GnssFrontEnd(config)
+            self.sensors.append(
+                SensorInput(shell, "gnss", front_end, (wire.FIX,), self.take, self._now_ns)
+            )
+            self._fix = node.create_publisher(NavSatFix, topics.public("fix"), qos.OUTPUT)
+        self._tf = TfOutlet(shell, settings, settings.map_frame, settings.odom_frame)
+        self._correction = node.create_publisher(
+            TransformStamped, topics.public("map_to_odom"), qos.OUTPUT
+        )
+        shell.inbox.subscribe(PoseWithCovarianceStamped, "initialpose", self._hint, qos.OUTPUT)
+        node.create_service(Trigger, topics.public("save_map"), self._save_map)
+        os.nice(_NICENESS)
+
+    def observe(self, message: Any) -> None:
+        """Publish a correction. While not localised, there is none."""
+        if not isinstance(message, MapCorrection) or message.T_map_odom is None:
+            return
+        settings = self.config.ros
+        frames = settings.map_frame, settings.odom_frame
+        self._correction.publish(transform_message(message.stamp_ns, *frames, message.T_map_odom))
+        self._tf.send(message.stamp_ns, message.T_map_odom)
+        if message.fix and self.config.gnss.topic:
+            self._fix.publish(fix_message(message.fix, settings.base_frame))
+
+    def tick(self) -> None:
+        """Also look after TF and the cameras."""
+        self._tf.tick()
+        for camera in self._cameras:
+            camera.follow_publishers(quietly=True)
+        super().tick()
+
+    def statuses(self) -> Iterator[Status]:
+        """Also whether the vehicle is in the map."""
+        yield from super().statuses()
+        status = self._mapper.status
+        yield Status("map", WARN if status == NOT_LOCALISED else OK, status)
+
+    def close(self) -> None:
+        """Save."""
+        is_saved, text = attempt(self._save)
+        self.shell.log(text, OK if is_saved else WARN)
+
+    def _now_ns(self) -> int | None:
+        return self.state.stamp_ns if self.state else None
+
+    def _mapper_only(self, message: Any) -> None:
+        if type(message) in self._mapper.inputs:
+            self._mapper.push(message)
+
+    def _hint(self, message: PoseWithCovarianceStamped) -> None:
+        frame, position = message.header.frame_id.lstrip("/"), message.pose.pose.position
+        if frame == self.config.ros.map_frame:
+            self.take(PoseHint(np.array([position.x, position.y, position.z])))
+        else:
+            wanted = self.config.ros.map_frame
+            text = f"Ignoring an initial pose in '{frame}'. Set RViz's fixed frame to {wanted}."
+            self.shell.log(text, WARN)
+
+    def _save(self) -> Path:
+        if not self._mapper.tally.frames:
+            raise InputError("there is no map yet.")
+        self._folder = self._folder or new_folder(self._parent, "map")
+        save_mapper(self._mapper, self._folder)
+        return self._folder
+
+    def _save_map(self, _request: Any, response: Trigger.Response) -> Trigger.Response:
+        response.success, response.message = attempt(self._save)
+        return response
