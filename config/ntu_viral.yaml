@@ -11,7 +11,7 @@ imu:
     - [0, 0, -1, 0]
     - [0, 0, 0, 1]
 
-# The headers stamp the end of each sweep, and come up to 35 ms late in a sawtooth.
+# The headers stamp the end of each sweep, and come up to 32 ms late in a sawtooth.
 lidars:
   - topic: /os1_cloud_node1/points  # horizontal
     enabled: auto

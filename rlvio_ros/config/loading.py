@@ -115,7 +115,7 @@ def _parse_override(override: str) -> Layer:
     source = f"--set {override:.80}"
     if not equals or not key or key.count(".") > MAX_DEPTH:
         raise InputError(f"{source}: expected KEY=VALUE, such as lidars.0.time_offset_s=0.01.")
-    value = parse_yaml(text, source).data if text else ""
+    value: Any = parse_yaml(text, source).data if text else ""
     for part in reversed(key.split(".")):
         value = {part: value}
     return Layer(value, source)

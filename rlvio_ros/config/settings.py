@@ -94,7 +94,8 @@ def _merge_sensor(old: Tree, new: Tree) -> Tree:
 
 
 def _section_of(info: FieldInfo) -> type[BaseModel] | None:
-    for candidate in (info.annotation, *typing.get_args(info.annotation)):
+    candidates: list[Any] = [info.annotation, *typing.get_args(info.annotation)]
+    for candidate in candidates:
         is_class = not typing.get_origin(candidate) and isinstance(candidate, type)
         if is_class and issubclass(candidate, BaseModel):
             return candidate

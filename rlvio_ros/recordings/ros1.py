@@ -21,7 +21,7 @@ MAGIC = b"#ROSBAG V2.0\n"
 _MESSAGE, _CHUNK, _CHUNK_INFO, _CONNECTION = b"\x02", b"\x05", b"\x06", b"\x07"
 _LENGTH, _TIME = struct.Struct("<I"), struct.Struct("<II")
 _MESSAGE_HEADER_SIZE = 38  # of the fields op, conn and time
-_MALFORMED = (struct.error, KeyError)
+_MALFORMED = (struct.error, KeyError, ValueError)
 
 Fields = dict[bytes, bytes]
 

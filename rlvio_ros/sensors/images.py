@@ -116,11 +116,11 @@ def _convert(pixels: Array, source: str, target: str) -> Array:
 def _compressed_size(data: memoryview) -> tuple[int, int]:
     """Width and height from the file's header, before any memory is spent on them."""
     try:
-        if data[:8] == b"\x89PNG\r\n\x1a\n":
+        if bytes(data[:8]) == b"\x89PNG\r\n\x1a\n":
             width, height = struct.unpack_from(">II", data, 16)
             return width, height
         at = 2
-        while data[:2] == b"\xff\xd8" and data[at] == 0xFF:
+        while bytes(data[:2]) == b"\xff\xd8" and data[at] == 0xFF:
             marker, length, _, height, width = struct.unpack_from(">xBHBHH", data, at)
             if marker in _JPEG_FRAME_MARKERS:
                 return width, height

@@ -123,7 +123,7 @@ def _track(before: Array, after: Array) -> tuple[Array, Array] | None:
     there, found, _ = cv2.calcOpticalFlowPyrLK(before, after, corners, np.empty(0), maxLevel=4)
     back, returned, _ = cv2.calcOpticalFlowPyrLK(after, before, there, np.empty(0), maxLevel=4)
     corners, there, back = (pixels.reshape(-1, 2) for pixels in (corners, there, back))
-    is_good = (found & returned).ravel().astype(bool) & (np.abs(back - corners).max(axis=1) < 0.5)
+    is_good = np.logical_and(found, returned).ravel() & (np.abs(back - corners).max(axis=1) < 0.5)
     return (corners[is_good], there[is_good]) if is_good.sum() >= 25 else None
 
 

@@ -138,7 +138,7 @@ class Examination:
         if not timing.period_s:
             return [("stamps", "too few to give a rate")]
         gaps = (
-            f"{stats.gaps} gaps of up to {stats.longest_gap_s:.2f} s" if stats.gaps else "no gaps"
+            f"gaps: {stats.gaps}, of up to {stats.longest_gap_s:.2f} s" if stats.gaps else "no gaps"
         )
         return [
             ("frame", self._survey.frame_of(front_end.topic)),
@@ -198,7 +198,7 @@ class Examination:
         text = f"stamps lag the IMU's by {timing.delay_s - imu_timing.delay_s:.3f} s on arrival"
         if verdict.time_offset_s is not None:
             offset_s = sensor.offset_ns / NS_PER_S + verdict.time_offset_s
-            text += f"; the motion fits an offset of {offset_s:+.3f} s"
+            text += f"; the motion fits an offset near {round(offset_s, 2) + 0.0:+.2f} s"
             if abs(verdict.time_offset_s) >= _TIME_OFFSET_S:
                 self._notes.append(
                     f"{sensor.topic} follows the gyro best with "

@@ -119,7 +119,8 @@ class ImageMeasures:
     def add(self, image: Image) -> None:
         """Note an image."""
         grey = image.grey
-        self._frozen += self._previous is not None and np.array_equal(grey, self._previous)
+        if self._previous is not None and np.array_equal(grey, self._previous):
+            self._frozen += bool(grey.min() < grey.max())
         self._previous = grey
         if self._count % _IMAGES_PER_SAMPLE == 0:
             stride = max(1, grey.shape[1] // _JUDGED_WIDTH)
