@@ -168,12 +168,12 @@ def _kalibr_imu(document: Document) -> Tree:
 
 
 def _euroc(document: Document) -> Tree:
-    kind = document.data["sensor_type"]
+    kind = document.data["sensor_type"].lower()
     if kind == "imu":
         if not np.allclose(_transform(document, "T_BS"), np.eye(4)):
             raise ValueError("T_BS is not the identity, but the body frame must be the IMU's")
         return _kalibr_imu(document)
-    if kind != "camera":
+    if "intrinsics" not in document.data and kind != "camera":
         return {}
     camera = _pinhole(document, "distortion_coefficients")
     camera["T_imu_camera"] = _transform(document, "T_BS").tolist()

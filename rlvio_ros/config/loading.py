@@ -95,12 +95,13 @@ def _read(name: str, folder: Path, visited: list[Path]) -> list[Layer]:
         return [Layer(imported, str(path))]
     for key, (line, _) in document.repeats.items():
         raise InputError(f"{path}, line {line}: {key} is already on line {document.lines[key]}.")
-    tree = {} if document.data is None else document.data
+    if (tree := document.data) is None:
+        raise InputError(f"{path} holds no setting. Is it the right file?")
     if not isinstance(tree, dict):
         raise InputError(f"{path}, line {document.lines['']}: expected settings as `key: value`.")
     layer = Layer(tree, str(path), document.lines, is_preset=name in PRESETS)
     version = tree.pop("version", FORMAT_VERSION)
-    if version not in range(1, FORMAT_VERSION + 1):
+    if str(version).removesuffix(".0") not in map(str, range(1, FORMAT_VERSION + 1)):
         raise InputError(
             f"{layer.where('version')}: this is format version {version}, and this rlvio_ros "
             f"reads up to version {FORMAT_VERSION}. Upgrade rlvio_ros."

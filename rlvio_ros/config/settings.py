@@ -196,7 +196,8 @@ def _explain(problem: Any, layers: list[Layer]) -> str:
     cause = problem["msg"].replace("Input should", "it should").replace("Tuple", "the list")
     if parts[-1] == "enabled":
         cause = "it should be true or false" + ", or auto" * (parts[0] in EXTRINSIC_KEYS)
-    return f"{where}{key} cannot be {problem['input']!r:.60}: {cause.replace('tuple', 'list')}."
+    given = "empty" if problem["input"] is None else repr(problem["input"])
+    return f"{where}{key} cannot be {given:.60}: {cause.replace('tuple', 'list')}."
 
 
 def _holds(tree: Any, parts: list[str]) -> bool:

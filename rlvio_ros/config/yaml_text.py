@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -73,13 +74,21 @@ def _too_deep(source: str) -> InputError:
     )
 
 
+def _compose(text: str) -> Any:
+    """YAML forbids tabs. A width that nests keys wrongly gives unknown keys, which are refused."""
+    for width in (4, 2, 3) if "\t" in text else ():
+        with contextlib.suppress(yaml.YAMLError):
+            return yaml.compose(text.expandtabs(width), Loader=yaml.BaseLoader)
+    return yaml.compose(text.replace("\t", " "), Loader=yaml.BaseLoader)
+
+
 def parse_yaml(text: str, source: str) -> Document:
     """Parse text; `source` names it in messages."""
     document = Document(source)
     text = text.translate(_LOOKALIKES)
-    text = re.sub(r"(?m)^%YAML.*", "", text).expandtabs(4)  # OpenCV's directive is not YAML
+    text = re.sub(r"(?m)^%YAML.*", "", text)  # OpenCV's directive is not YAML
     try:
-        node = yaml.compose(text, Loader=yaml.BaseLoader)
+        node = _compose(text)
     except RecursionError:
         raise _too_deep(source) from None
     except yaml.MarkedYAMLError as error:

@@ -24,7 +24,7 @@ _LOOK_AHEAD_NS = round(SHIFTS_S[-1] * NS_PER_S)
 _KEPT_NS = 3 * NS_PER_S
 _PAUSE_NS = NS_PER_S // 2  # after an attempt that showed nothing
 _ATTEMPTS, _THOROUGH_ATTEMPTS = 60, 120
-_JUDGED_EVERY = 4
+_JUDGED_EVERY = 2
 _PATIENT_TURNS = 20  # after which a disagreement is told even if its cause is not yet certain
 
 

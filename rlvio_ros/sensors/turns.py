@@ -14,9 +14,9 @@ from rlvio_ros.measurements import Array
 
 _CELL_RAD = math.radians(10)  # wide enough for four rings of a 16-beam LiDAR
 _COLUMNS, _ROWS = 37, 19
-_PLANE_POINTS, _ALIGNED_POINTS = 6000, 1200
+_PLANE_POINTS, _ALIGNED_POINTS = 6000, 1000
 _MAX_THICKNESS_M = 0.05
-_ROBUST_SCALES_M = (1.0, 0.5, 0.25, 0.1, 0.05, 0.05)
+_ROBUST_SCALES_M = (2.0, 1.0, 0.5, 0.5, 0.25, 0.25, 0.1, 0.1, 0.05, 0.05)
 _NORMAL_NOISE = 0.07  # rad: what a direction seems to be constrained by when it is not
 _TRACKED_WIDTH = 480
 _MAX_SPREAD_RAD = math.radians(0.2)

@@ -134,10 +134,12 @@ def judge(comparisons: list[Comparison], R: Array, is_final: bool = False) -> Ve
     least = min(evidence.misfit(fitted), *(rival[0] for rival in rivals))
     if least > _EXPLAINED * size:
         return Verdict(Outcome.UNKNOWN, *figures)
-    fix, best = next(
-        ((fix, other) for cost, fix, other in rivals if cost < 1.3 * least + _NOISE_RAD / 3),
-        ("its rotation is wrong", fitted),
+    likely = (
+        (fix, other)
+        for cost, fix, other in rivals
+        if cost < 1.3 * least + _NOISE_RAD / 3 or _angle(other, fitted) < _WRONG_RAD / 2
     )
+    fix, best = next(likely, ("its rotation is wrong", fitted))
     is_wrong = _angle(R, best) > _WRONG_RAD and misfit > 3 * least + 2 * _NOISE_RAD
     favoured = best if is_wrong else R
     others = [cost for cost, _, other in rivals if _angle(favoured, other) > math.radians(60)]

@@ -129,6 +129,7 @@ def test_a_bad_override_is_refused_by_name(override, message):
         (CLEAN + "version: 2", "line 8: this is format version 2"),
         (CLEAN + "base: rig.yaml", "builds on itself"),
         (CLEAN + "base: ntu", "neither a file nor a preset"),
+        ("", "holds no setting"),
         ("- 1", "expected settings"),
         ("imu: " + "[" * 17 + "]" * 17, "nests deeper than 16"),
         ("imu: " + "[" * 2000, "nests deeper than 16"),
@@ -153,11 +154,12 @@ def test_a_bad_file_is_refused_with_its_line_and_cause(load, text, message):
         ("# tourné de 90°\n" + CLEAN).encode("cp1252"),
         CLEAN.replace("0.001", "1e-3").replace("0.1,", "+.1,"),
         CLEAN.replace("    ", "\t").replace(": ", ":\t"),
+        CLEAN.replace("  ", "\t") + "version: '1'",
         CLEAN.replace("\n", "  # note\n\n"),
         CLEAN.replace("-0.05", "\u22120.05").replace("/points", "\u00a0\u201c/points\u201d"),
         "%YAML:1.0\n---\n" + CLEAN,
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_file_as_people_save_it_gives_the_clean_result(load, saved):
     assert load(saved) == load(CLEAN) != Config()

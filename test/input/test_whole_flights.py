@@ -37,7 +37,7 @@ def error_m(poses, bag):
 def bag(tmp_path_factory):
     """A Livox-style rig that describes itself, with its IMU in g."""
     path = tmp_path_factory.mktemp("livox") / "flight"
-    scenario = Scenario("courtyard", 102, 8, "lively", "livox", ("no-camera",), start_s=2.5)
+    scenario = Scenario("courtyard", 102, 9, "lively", "livox", ("no-camera",), start_s=2.5)
     write_bag(Simulation(scenario), path, "mcap")
     return path
 
