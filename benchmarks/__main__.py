@@ -6,11 +6,21 @@ import argparse
 import os
 import platform
 import re
+import subprocess
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import accuracy, cost, resilience, rigs
 from benchmarks.flights import FLIGHTS
 from benchmarks.runs import ROOT, Bench
+
+
+def mapping(bench: Bench) -> Iterator[str]:
+    """The figures of docs/maps.md. They are not cached."""
+    command = [sys.executable, "-m", "benchmarks.mapping", f"--seeds={bench.seeds[0]}"]
+    yield subprocess.run(command, check=True, cwd=ROOT, stdout=subprocess.PIPE, text=True).stdout
+
 
 PARTS = {
     part.__name__.replace("_", "-"): part
@@ -28,6 +38,7 @@ PARTS = {
         resilience.covariance,
         resilience.rest,
         cost.endurance,
+        mapping,
         accuracy.baseline,
     )
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import fcntl
 import hashlib
 import json
 import math
@@ -97,13 +98,13 @@ class Bench:
         """The flight's bag, alone in its folder, with the truth beside it."""
         bag = self.cache / "bags" / _name(flight) / "flight.bag"
         made_by = bag.with_name("simulator")
-        if not made_by.exists():
-            _tell(f"simulating {bag.parent.name}")
-            shutil.rmtree(bag.parent, ignore_errors=True)
-            command = _python("rlvio_ros", "simulate", *_simulate_arguments(flight), "--out", bag)
-            subprocess.run(command, check=True, cwd=ROOT, stdout=subprocess.DEVNULL)
-            made_by.write_text(self._simulator)
-        elif made_by.read_text() != self._simulator and not self._has_warned:
+        bag.parent.parent.mkdir(parents=True, exist_ok=True)
+        with bag.parent.with_suffix(".lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)  # against another invocation
+            if not made_by.exists():
+                _simulate(flight, bag)
+                write_text(made_by, self._simulator)
+        if made_by.read_text() != self._simulator and not self._has_warned:
             self._has_warned = True
             _tell(f"the simulator's source has changed; if its output has too, delete {self.cache}")
         return bag
@@ -139,9 +140,11 @@ class Bench:
                 return {"ate_m": math.inf, "failed": True}
             result = cost | self._collect(run, out)
         write_text(file, json.dumps(result))
-        label = " ".join((run.program, _name(run.source), run.argument, *run.settings))
+        label = " ".join(
+            filter(None, (run.program, _name(run.source), run.argument, *run.settings))
+        )
         score = f"ATE {result['ate_m']:.4f} m, " if "ate_m" in result else ""
-        _tell(f"{label.strip()}: {score}{result['cpu_s']:.1f} CPU s")
+        _tell(f"{label}: {score}{result['cpu_s']:.1f} CPU s")
         return result
 
     def _command(self, run: Run, out: Path) -> list[str]:
@@ -199,6 +202,15 @@ def _spawn(command: list[str], log: Path) -> tuple[int, Result]:
         process.returncode = os.waitstatus_to_exitcode(status)
     cost = {"cpu_s": usage.ru_utime + usage.ru_stime, "memory_mb": usage.ru_maxrss / 1024}
     return process.returncode, cost
+
+
+def _simulate(flight: Scenario, bag: Path) -> None:
+    _tell(f"simulating {bag.parent.name}")
+    shutil.rmtree(bag.parent, ignore_errors=True)
+    command = _python("rlvio_ros", "simulate", *_simulate_arguments(flight), "--out", bag)
+    ended = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    if ended.returncode:
+        sys.exit(ended.stderr)
 
 
 def _simulate_arguments(flight: Scenario) -> list[str]:

@@ -30,16 +30,11 @@ def command(
     """Simulate a multirotor's flight, and write a bag and its ground truth."""
     scenario = names.Scenario(scene, seed, duration, motion, rig, tuple(fault or ()), start, gnss)
 
-    from rich.console import Console
-    from rich.progress import Progress
-
-    from rlvio_ros.cli.terminal import say
+    from rlvio_ros.cli.terminal import progress_bar, say
     from rlvio_ros.simulation.bags import write_bag
     from rlvio_ros.simulation.simulator import Simulation
 
-    with Progress(console=Console(stderr=True), transient=True) as progress:
-        task = progress.add_task(f"Simulating the {scene}", total=1)
-        truth = write_bag(
-            Simulation(scenario), out, storage, lambda share: progress.update(task, completed=share)
-        )
+    simulation = Simulation(scenario)
+    with progress_bar(f"Simulating the {scene}") as show:
+        truth = write_bag(simulation, out, storage, show)
     say(f"Wrote {out} and its ground truth, {truth}")
