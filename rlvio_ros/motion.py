@@ -113,6 +113,13 @@ def sigma(state: FusedState, first: int) -> float:
     return math.sqrt(max(float(state.covariance.diagonal()[first : first + 3].sum()), 0.0))
 
 
+def beyond_noise(twist: Array, state: FusedState) -> Array:
+    """The twist without a part that may be mere noise, which would seem to reveal a time offset."""
+    limits = (0.02 + 3 * sigma(state, GYRO_BIAS), 0.05 + 3 * sigma(state, VELOCITY))
+    parts = twist.reshape(2, 3)
+    return np.asarray((parts * ((parts**2).sum(axis=1) > np.square(limits))[:, None]).ravel())
+
+
 def _integrate(
     times_s: Array, samples: Array, state: FusedState | Prediction
 ) -> tuple[Array, Array, Array]:

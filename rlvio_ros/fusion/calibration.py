@@ -13,12 +13,16 @@ from rlvio_ros.fusion.smoother import Solution
 from rlvio_ros.measurements import CALIBRATION_SIZE, Array, Notice
 
 _SIZES = (3, 3, 1)
-_GROUPS = (("rotation", slice(0, 3)), ("translation", slice(3, 6)), ("time offset", slice(6, 7)))
+_GROUPS = ("rotation", "translation", "time offset")
 PRIOR_SIGMA = np.repeat([0.04, 0.05, 0.03], _SIZES)
 WALK = np.repeat([2e-5, 5e-5, 1e-5], _SIZES)
-RESOLUTION = np.repeat([4e-4, 3e-3, 2e-4], _SIZES)
+RESOLUTION = np.repeat([5e-4, 4e-3, 3e-4], _SIZES)
 """Unmodelled effects can mimic errors this small, however long the flight."""
 SIGNIFICANCE = 25.0
+OVERCONFIDENCE = 3.0
+"""Errors of a map last for many frames, while the smoother takes each frame's as new."""
+OBSERVED_SHARE = 0.25
+"""A parameter counts as observed once its uncertainty is this share of the prior's."""
 RELINEARISATION_SHARE = 0.3
 """Evidence gathered at a value that has since moved is off by about this share of the move."""
 
@@ -32,6 +36,7 @@ class CalibrationGate:
         self._names += [f"cameras.{index}" for index in range(len(config.cameras))]
         shape = (len(self._names), CALIBRATION_SIZE)
         self.is_free = np.zeros(shape, bool)
+        self._is_off = np.zeros((len(self._names), len(_GROUPS)), bool)
         self.sigma = np.broadcast_to(PRIOR_SIGMA * self._enabled, shape).copy()
         self._applied, self._moved = np.zeros(shape), np.zeros(shape)
 
@@ -45,21 +50,36 @@ class CalibrationGate:
         return np.asarray(np.hypot(walk, RELINEARISATION_SHARE * self._moved).ravel())
 
     def update(self, stamp_ns: int, solution: Solution, applied: Array) -> list[Notice]:
-        """Free each group of parameters whose estimate is significantly off."""
+        """Free the observed parameters of each group whose estimate is significantly off."""
         if not self._enabled:
             return []
-        estimate = solution.calibration.reshape(self.is_free.shape)
-        variance = solution.calibration_covariance.diagonal().reshape(estimate.shape)
+        estimate, variance = self._against_first(solution)
         self.sigma = np.sqrt(np.maximum(variance, 0) + (estimate - applied) ** 2)
         change = np.abs(applied - self._applied)
         self._moved, self._applied = np.where(change > RESOLUTION, change, 0.0), applied
-        score = estimate**2 / (variance + RESOLUTION**2)
-        notices = []
-        for sensor in np.flatnonzero(((score > SIGNIFICANCE / 3) & ~self.is_free).any(axis=1)):
-            for name, group in _GROUPS:
-                if score[sensor, group].sum() > SIGNIFICANCE and not self.is_free[sensor, group][0]:
-                    self.is_free = self.is_free.copy()
-                    self.is_free[sensor, group] = True
-                    text = f"The configured {name} of {self._names[sensor]} does not fit the"
-                    notices.append(Notice(stamp_ns, f"{text} flight, and is now being estimated."))
-        return notices
+        score = estimate**2 / (OVERCONFIDENCE * variance + RESOLUTION**2)
+        is_observed = variance < (OBSERVED_SHARE * PRIOR_SIGMA) ** 2
+        is_off = np.add.reduceat(score * is_observed, [0, 3, 6], axis=1) > SIGNIFICANCE
+        newly, self._is_off = np.argwhere(is_off & ~self._is_off), self._is_off | is_off
+        self.is_free = self.is_free | (np.repeat(self._is_off, _SIZES, axis=1) & is_observed)
+        return [
+            Notice(
+                stamp_ns,
+                f"The configured {_GROUPS[group]} of {self._names[sensor]} does not fit the flight,"
+                " and is now being estimated.",
+            )
+            for sensor, group in newly
+        ]
+
+    def _against_first(self, solution: Solution) -> tuple[Array, Array]:
+        """Estimates and variances, the other sensors' given what is held of the first one.
+
+        Two sensors show how they sit against each other long before either does against the IMU.
+        """
+        estimate, covariance = solution.calibration.copy(), solution.calibration_covariance
+        variance, held = covariance.diagonal().copy(), np.flatnonzero(~self.is_free[0])
+        coupling = covariance[held, CALIBRATION_SIZE:]
+        gain = np.linalg.solve(covariance[np.ix_(held, held)], coupling)
+        estimate[CALIBRATION_SIZE:] -= estimate[held] @ gain
+        variance[CALIBRATION_SIZE:] -= (gain * coupling).sum(axis=0)
+        return estimate.reshape(self.is_free.shape), variance.reshape(self.is_free.shape)

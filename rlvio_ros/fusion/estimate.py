@@ -8,11 +8,12 @@ import numpy as np
 
 from rlvio_ros.config import Config
 from rlvio_ros.fusion.calibration import CalibrationGate
-from rlvio_ros.fusion.health import HealthMonitor
+from rlvio_ros.fusion.health import ENOUGH_LANDMARKS, HealthMonitor
 from rlvio_ros.fusion.imu_factor import preintegrate
 from rlvio_ros.fusion.imu_noise import BLOCK_S, BLOCKS, ImuNoise
 from rlvio_ros.fusion.odom_frame import OdomFrame
 from rlvio_ros.fusion.smoother import Smoother
+from rlvio_ros.fusion.stillness import Stillness
 from rlvio_ros.geometry import make_transform, skew
 from rlvio_ros.measurements import (
     CALIBRATION_SIZE,
@@ -33,6 +34,7 @@ START_SIGMAS = np.repeat([10.0, 0.12, 0.05, 3.0], 3)
 START_POSE_SIGMA = 1e-3
 GRAVITY_WALK = 2e-4
 """The local map tilts slowly as it grows, in m/s^2 per root second."""
+REST_SIGMAS = np.repeat([0.03, 0.005], 3)
 LEVEL_SIGMA_RAD = 0.02
 SETTLED_VELOCITY_SIGMA = 0.1
 LONGEST_START_NS = 3 * NS_PER_S
@@ -55,9 +57,11 @@ class Estimate:
         self._densities = np.array([config.imu.gyro_noise, config.imu.accel_noise])
         self._gate = CalibrationGate(config)
         self._health = HealthMonitor(config, stamp_ns)
+        self._stillness = Stillness()
+        self._covariance = np.eye(18)
         self._odom = OdomFrame()
         self._live: Information | None = None
-        self._start_up: list[tuple[int, Array]] = []
+        self._unsent_ns: list[int] = []
         self._pose_sigma = np.zeros(2)
         _, samples = imu.between(stamp_ns - NS_PER_S // 4, stamp_ns)
         inertial = np.r_[np.zeros(11), -config.imu.gravity]
@@ -71,19 +75,28 @@ class Estimate:
         """Add a frame with whatever the other stages saw in it."""
         smoother, interval_s = self._smoother, (stamp_ns - self.stamp_ns) / NS_PER_S
         if lidar is not None and lidar.anchor is not None:
+            if self.stamp_ns - self._start_ns < LONGEST_START_NS and not self._gate.is_free.any():
+                # What the first sweeps said rested on a velocity that was not yet known.
+                smoother.forget_calibration(self._gate.prior_sigmas())
             smoother.anchor(lidar.anchor)
         if interval_s > 0:
             self._propagate(stamp_ns, interval_s)
         if lidar is not None and lidar.information is not None:
             smoother.add(lidar.information)
         self._take_visual(stamp_ns, visual)
+        if visual is None or visual.landmarks < ENOUGH_LANDMARKS:
+            self._hold_if_still()
         predicted = smoother.poses[-1]
         solution = smoother.solve(self._live, self._gate.is_free.ravel())
         self._check(solution.covariance)
-        self.stamp_ns = stamp_ns
+        self.stamp_ns, self._covariance = stamp_ns, solution.covariance
         self._health.note(stamp_ns, visual, lidar)
         calibration = smoother.calibration.reshape(-1, CALIBRATION_SIZE)
-        notices = self._gate.update(stamp_ns, solution, calibration)
+        knows_velocity = (
+            solution.covariance.diagonal()[VELOCITY : VELOCITY + 3].sum()
+            < SETTLED_VELOCITY_SIGMA**2
+        )
+        notices = self._gate.update(stamp_ns, solution, calibration) if knows_velocity else []
         state = self._describe(predicted, solution.covariance, interval_s)
         return [state, *self._poses(state), *notices]
 
@@ -94,6 +107,7 @@ class Estimate:
         gap = self._noise.across_gap(self._imu.longest_step_s(self.stamp_ns, stamp_ns))
         self._densities = np.hypot(measured, gap)
         times_s, samples = self._imu.between(self.stamp_ns, stamp_ns)
+        self._stillness.note(times_s, samples, self._densities)
         smoother.diffuse(np.r_[self._walk * interval_s**0.5, self._gate.walk_sigmas(interval_s)])
         smoother.advance(
             stamp_ns,
@@ -108,8 +122,17 @@ class Estimate:
         elif self._live is not None and stamp_ns - self._live.stamps_ns[-1] > LIVE_TIMEOUT_NS:
             self._smoother.add(self._live)
             self._live = None
-        needed = set() if self._live is None else set(self._live.stamps_ns.tolist())
-        self._smoother.keep_only(needed)
+        needed = [] if self._live is None else self._live.stamps_ns.tolist()
+        self._smoother.keep_only({*needed, *self._unsent_ns})
+
+    def _hold_if_still(self) -> None:
+        gyro = self._stillness.rate_at_rest()
+        if gyro is None:
+            return
+        velocity = self._smoother.inertial[:3]
+        covariance = self._covariance[VELOCITY : VELOCITY + 3, VELOCITY : VELOCITY + 3]
+        if velocity @ np.linalg.solve(covariance + np.diag(REST_SIGMAS[:3] ** 2), velocity) < 16:
+            self._smoother.assume_rest(gyro, REST_SIGMAS)
 
     def _check(self, covariance: Array) -> None:
         speed, accel_bias, gyro_bias, _ = np.linalg.norm(
@@ -168,12 +191,14 @@ class Estimate:
 
     def _poses(self, state: FusedState) -> list[Pose]:
         """This frame's pose, and those of the start-up once there is an `odom` to give them in."""
-        if self._odom.is_level or self._pose_sigma[1] < SETTLED_VELOCITY_SIGMA:
-            self._start_up.append((state.stamp_ns, state.T_world_body))
+        self._unsent_ns.append(state.stamp_ns)
         if not self._odom.is_level:
             return []
-        due, self._start_up = self._start_up, []
-        return [Pose(self.epoch, stamp_ns, state.T_odom_world @ T) for stamp_ns, T in due]
+        poses = dict(zip(self._smoother.stamps_ns, self._smoother.poses, strict=True))
+        due, self._unsent_ns = self._unsent_ns, []
+        return [
+            Pose(self.epoch, stamp_ns, state.T_odom_world @ poses[stamp_ns]) for stamp_ns in due
+        ]
 
 
 def _level_pose(force: Array) -> Array:

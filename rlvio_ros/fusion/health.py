@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rlvio_ros.config import Config
+from rlvio_ros.config.rig import CameraConfig, LidarConfig
 from rlvio_ros.measurements import NS_PER_S, Array, Health, LidarConstraint, VisualConstraint
 
 ENOUGH_LANDMARKS = 10
@@ -19,10 +22,17 @@ class HealthMonitor:
     """Remembers when each sensor last contributed."""
 
     def __init__(self, config: Config, stamp_ns: int) -> None:
-        lidars = len(config.lidars) if config.lidar_odometry.enabled else 0
-        cameras = len(config.cameras) if config.visual_odometry.enabled else 0
-        self._used_ns = {f"lidars.{index}": stamp_ns for index in range(lidars)}
-        self._used_ns |= {f"cameras.{index}": stamp_ns for index in range(cameras)}
+        groups: dict[str, Sequence[LidarConfig | CameraConfig]] = {
+            "lidars": config.lidars if config.lidar_odometry.enabled else (),
+            "cameras": config.cameras if config.visual_odometry.enabled else (),
+        }
+        # An optional sensor is only missed once it has been there.
+        self._used_ns = {
+            f"{group}.{index}": stamp_ns
+            for group, sensors in groups.items()
+            for index, sensor in enumerate(sensors)
+            if sensor.enabled != "auto"
+        }
         self._constrained_ns = stamp_ns
         self._lidar_holds_all = False
         self.drift = np.zeros(2)

@@ -28,8 +28,7 @@ class ImuNoise:
 
     def update(self, times_s: Array, samples: Array, interval_s: float) -> Array:
         """The densities for the last `interval_s` of these samples."""
-        steps = np.diff(times_s)
-        vibration = _vibration(times_s, samples, steps)
+        vibration = _vibration(times_s, samples)
         if self._vibration is None:
             self._vibration = vibration
         # Rising at once and falling slowly errs on the side of distrust.
@@ -38,7 +37,8 @@ class ImuNoise:
         )
         recent = times_s >= times_s[-1] - interval_s
         rate = float(np.abs(samples[recent, :3]).max())
-        variance = self._floor**2 + self._vibration + np.array([(SCALE_ERROR * rate) ** 2, 0.0])
+        variance = np.maximum(self._floor**2, self._vibration)
+        variance[0] += (SCALE_ERROR * rate) ** 2
         variance[1] += _clipping(samples[recent, 3:]) ** 2 * interval_s
         return np.asarray(np.sqrt(variance))
 
@@ -50,18 +50,18 @@ class ImuNoise:
         return np.asarray(UNSEEN_CHANGE * gap_s**1.5 / 2)
 
 
-def _vibration(times_s: Array, samples: Array, steps: Array) -> Array:
-    """Squared densities from the scatter of block means, which is what integration leaves."""
+def _vibration(times_s: Array, samples: Array) -> Array:
+    """Squared densities from the scatter of local means, which is what integration leaves."""
     blocks = min(int(times_s[-1] / BLOCK_S + 1e-6), BLOCKS)
-    if blocks < 6 or len(times_s) < 2 * blocks:
+    if blocks < 7 or len(times_s) < 2 * blocks:
         return np.zeros(2)
-    areas = (samples[1:] + samples[:-1]) * (steps[:, None] / 2)
-    integral = np.vstack([np.zeros(6), np.cumsum(areas, axis=0)])
-    place = np.interp(times_s[-1] - BLOCK_S * np.arange(blocks + 1), times_s, range(len(times_s)))
-    row = np.minimum(place.astype(int), len(areas) - 1)
-    at_edges = integral[row] + (place - row)[:, None] * areas[row]
-    # Third differences cancel smooth motion, and multiply the variance of white noise by 20.
-    scatter = np.diff(at_edges, 4, axis=0) ** 2 / (20 * BLOCK_S)
+    middles_s, steps_s = (times_s[1:] + times_s[:-1]) / 2, np.diff(times_s)
+    centres_s = times_s[-1] - BLOCK_S * np.arange(1, blocks)
+    # A triangular window lets far less of a rotor's tone through than a square one.
+    weights = np.maximum(BLOCK_S - np.abs(middles_s - centres_s[:, None]), 0) * steps_s + 1e-12
+    means = weights @ (samples[1:] + samples[:-1]) / (2 * weights.sum(axis=1, keepdims=True))
+    # Third differences cancel smooth motion, and multiply the variance of white noise by 25 / 3.
+    scatter = np.diff(means, 3, axis=0) ** 2 * (BLOCK_S * 3 / 25)
     return np.asarray(scatter.reshape(-1, 2, 3).mean(axis=(0, 2)))
 
 

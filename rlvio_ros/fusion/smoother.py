@@ -71,6 +71,12 @@ class Smoother:
         """Add a factor for good."""
         self._accumulate(information, self._hessian, self._gradient)
 
+    def assume_rest(self, gyro: Array, sigmas: Array) -> None:
+        """Add that the velocity is zero and that the gyro reads its own bias."""
+        columns = np.r_[0:3, 6:9]
+        self._hessian[columns, columns] += sigmas**-2.0
+        self._gradient[columns] += (np.r_[0, 0, 0, gyro] - self.inertial[columns]) * sigmas**-2.0
+
     def anchor(self, information: Information) -> None:
         """Forget where the world's origin and axes were, and let a new map say so."""
         if int(information.stamps_ns[0]) not in self.stamps_ns:
@@ -84,6 +90,15 @@ class Smoother:
             gauge[row + 3 : row + 6, :3] = -skew(T[:3, 3] - self.poses[-1][:3, 3])
         self._hessian, self._gradient = loosen(self._hessian, self._gradient, gauge)
         self.add(information)
+
+    def forget_calibration(self, sigmas: Array) -> None:
+        """Replace all that is known of the calibration by a prior at its present value."""
+        block = np.arange(INERTIAL, self._first_pose)
+        keep = ~np.isin(np.arange(len(self._gradient)), block)
+        hessian, gradient = marginalise(self._hessian, self._gradient, keep)
+        self._hessian, self._gradient = np.zeros_like(self._hessian), np.zeros(len(keep))
+        self._hessian[np.ix_(keep, keep)], self._gradient[keep] = hessian, gradient
+        self._hessian[block, block] = sigmas**-2.0
 
     def keep_only(self, stamps_ns: Collection[int]) -> None:
         """Marginalise the poses that are neither listed nor the newest."""

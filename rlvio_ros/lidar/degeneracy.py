@@ -11,25 +11,67 @@ import numpy as np
 from rlvio_ros.information import loosen
 from rlvio_ros.measurements import Array
 
-UNSEEN_RATIO, SEEN_RATIO = 2.0, 6.0
+UNSEEN_RATIO, SEEN_RATIO = 1.3, 4.5
 LEAST_INFORMATION = np.repeat([1 / 0.05**2, 1 / 0.3**2], 3)
 """A direction known worse than this (rad, m) is unseen whatever its ratio."""
 ACCURACY = np.repeat([1.5e-4, 1.5e-3], 3)
 """However many points there are, the map and the deskewing leave this error (rad, m)."""
+SHARED_ERROR = 6.0
+"""Neighbouring points err alike, which matters where only a few models see a direction."""
+TYPICAL_RANGE_M = 10.0
+SAME_DIRECTION_RAD = 0.08
+
+_METRES = np.repeat([TYPICAL_RANGE_M, 1.0], 3)
 
 
-def keep_observed(hessian: Array, gradient: Array, phantom: Array) -> tuple[Array, Array, int]:
-    """The cost over pose and velocity without its unseen directions, and how many are seen."""
+def keep_observed(hessian: Array, gradient: Array, phantom: Array) -> tuple[Array, Array, Array]:
+    """The cost over pose and velocity without its unseen directions, and those as columns."""
     whiten = np.linalg.inv(np.linalg.cholesky(phantom + np.diag(LEAST_INFORMATION)))
     ratios, vectors = np.linalg.eigh(whiten @ hessian[:6, :6] @ whiten.T)
+    directions = whiten.T @ vectors
     trust = np.clip((ratios - UNSEEN_RATIO) / (SEEN_RATIO - UNSEEN_RATIO), 0, 1) ** 2
-    doubted = trust < 1
+    trust[trust < 0.02] = 0.0
     noise = (1 / np.maximum(trust, 1e-9) - 1) / np.maximum(ratios, 1e-3)
-    directions = (whiten.T @ vectors * np.sqrt(noise))[:, doubted]
-    count = directions.shape[1]
+    doubts = (directions * np.sqrt(noise))[:, trust < 1]
+    count = doubts.shape[1]
     loose = np.zeros((9, 6 + 2 * count))
     loose[:6, :6] = np.diag(ACCURACY)
-    loose[:6, 6 : 6 + count] = directions
+    loose[:6, 6 : 6 + count] = doubts
     # Where the position is unseen, so is its change within the sweep.
-    loose[6:, 6 + count :] = 30 * directions[3:]
-    return *loosen(hessian, gradient, loose), int(np.count_nonzero(trust > 0.05))
+    loose[6:, 6 + count :] = 30 * doubts[3:]
+    return *loosen(hessian / SHARED_ERROR, gradient / SHARED_ERROR, loose), directions[
+        :, trust == 0
+    ]
+
+
+class UnseenDirections:
+    """Holds the unseen directions steady from sweep to sweep.
+
+    Two sweeps whose idea of a tunnel's axis differs by a hair would together fix a place on it.
+    """
+
+    def __init__(self) -> None:
+        self._basis = np.zeros((6, 0))
+
+    def projector(self, unseen: Array) -> Array:
+        """Takes a step of pose and velocity to the part of it that a sweep may speak of."""
+        projector = np.eye(9)
+        if not unseen.shape[1]:
+            return projector
+        basis = np.linalg.qr(unseen * _METRES[:, None])[0]
+        # Ordered from the directions that lie within the held ones to those that do not.
+        _, cosines, mixing = np.linalg.svd(self._basis.T @ basis)
+        basis, known = basis @ mixing.T, np.count_nonzero(cosines > np.cos(SAME_DIRECTION_RAD))
+        basis[:, :known] = self._basis @ (self._basis.T @ basis[:, :known])
+        _, turning, mixing = np.linalg.svd(basis[:3])
+        basis = basis @ mixing.T
+        # A trace of rotation in a translation would let the gyro measure it.
+        basis[:3, np.count_nonzero(turning > SAME_DIRECTION_RAD) :] = 0.0
+        basis = np.linalg.qr(basis)[0]
+        if known < basis.shape[1]:
+            self._basis = basis
+        axes, shares, _ = np.linalg.svd(basis[3:], full_matrices=False)
+        sliding = axes[:, shares > 0.5]
+        projector[:6, :6] -= basis @ basis.T * _METRES / _METRES[:, None]
+        projector[6:, 6:] -= sliding @ sliding.T
+        return projector

@@ -1,8 +1,4 @@
-"""Edge and plane points (R-LVIO eq. 12), for LiDARs with rings and without.
-
-Returns are averaged in cells of equal bearing. That bounds the cost of a dense sensor, lowers the
-range noise without cutting its distribution as a voxel grid would, and gives every LiDAR rows.
-"""
+"""Edge and plane points (R-LVIO eq. 12), for LiDARs with rings and without."""
 
 from __future__ import annotations
 
@@ -11,15 +7,16 @@ import math
 import numpy as np
 from numba import njit
 
+from rlvio_ros.lidar.cells import CELL_RAD, COLUMNS, REACH, ROWS, average, neighbour
 from rlvio_ros.measurements import Array, Scan
 
-COLUMNS, ROWS = 512, 256
 MAX_RETURNS = 60_000
 PLANE, ROUGH, EDGE = 0, 1, 2
 """A point lies on a smooth surface, on none, or on an edge that runs across the rows."""
-REACH = 4
-"""Cells within which a neighbour is looked for."""
 SMOOTHNESS_M, SMOOTHNESS_PER_M = 0.12, 0.006
+THIN_M, CLEARANCE_M = 0.6, 0.8
+"""An object is thin if it is no wider than this, and stands this far before its background."""
+PUSH = 0.39
 
 
 class FeatureExtractor:
@@ -35,16 +32,17 @@ class FeatureExtractor:
             # A fixed stride would fall in step with the rings and skip some of them altogether.
             chosen = spread_indices(len(points), MAX_RETURNS)
             points, times_s = points[chosen], times_s[chosen]
-        features, cells = _average_cells(
+        features, cells = average(
             np.require(points, np.float32, "CW"),
             np.require(times_s, np.float32, "CW"),
             max(min_range_m, 0.05),
             max_range_m,
             self._grid,
         )
-        _classify(features, cells, self._grid)
+        is_thin, is_kept = _centre_thin_objects(features, cells, self._grid)
+        _classify(features, cells, self._grid, is_thin)
         self._grid[cells[:, 0], cells[:, 1]] = -1
-        return features
+        return features.compress(is_kept, axis=0)
 
 
 def spread_indices(count: int, wanted: int) -> Array:
@@ -53,78 +51,62 @@ def spread_indices(count: int, wanted: int) -> Array:
     return np.asarray(((steps + steps * 0.6180339887 % 1) * (count / wanted)).astype(np.intp))
 
 
-@njit(cache=True, fastmath=True, inline="always")
-def _turns(y: float, x: float) -> float:
-    """`atan2` in turns, good to 0.01 degrees and several times faster."""
-    small, large = min(abs(x), abs(y)), max(abs(x), abs(y))
-    t = small / (large + 1e-20)
-    s = t * t
-    turns = t * (0.15902978 + s * (-0.05111659 + s * (0.02327871 - s * 0.00620481)))
-    turns = 0.25 - turns if abs(y) > abs(x) else turns
-    turns = 0.5 - turns if x < 0 else turns
-    return -turns if y < 0 else turns
-
-
 @njit(cache=True, fastmath=True)
-def _average_cells(
-    points: Array, times_s: Array, min_range: float, max_range: float, grid: Array
-) -> tuple[Array, Array]:
-    count = 0
-    owner, ranges = np.full(len(points), -1, np.int32), np.empty(len(points))
-    cells, nearest = np.empty((len(points), 2), np.int32), np.empty(len(points), np.int32)
-    for i in range(len(points)):
-        x, y, z = float(points[i, 0]), float(points[i, 1]), float(points[i, 2])
-        ranges[i] = math.sqrt(x * x + y * y + z * z)
-        if not min_range <= ranges[i] <= max_range:
+def _centre_thin_objects(features: Array, cells: Array, grid: Array) -> tuple[Array, Array]:
+    """Replace each row of returns from a trunk or a pole by one point on its axis.
+
+    The side that is seen turns as the vehicle passes, and would make every flight seem shorter.
+    """
+    ranges, adjacent, returns = np.empty(len(features)), 0, 0.0
+    for i in range(len(features)):
+        ranges[i] = math.sqrt(features[i, 0] ** 2 + features[i, 1] ** 2 + features[i, 2] ** 2)
+        if grid[cells[i, 0], (cells[i, 1] + 1) % COLUMNS] >= 0:
+            adjacent, returns = adjacent + 1, returns + features[i, 4]
+    # In a sparse pattern a missing neighbour is no sign of open space.
+    gaps_are_open, full = adjacent > 0.7 * len(features), returns / max(adjacent, 1) + 1e-9
+    is_thin, is_kept = np.zeros(len(features), np.bool_), np.ones(len(features), np.bool_)
+    run = np.empty(COLUMNS, np.int64)
+    for first in range(len(features)):
+        left, _ = neighbour(grid, cells[first, 0], cells[first, 1], -1)
+        if not (ranges[left] > ranges[first] + CLEARANCE_M if left >= 0 else gaps_are_open):
             continue
-        # The quarter cell keeps the beams of a 1024-column sensor off the borders.
-        column = int((_turns(y, x) + 1.0) * COLUMNS + 0.25) % COLUMNS
-        row = min(
-            max(int((_turns(z, math.sqrt(x * x + y * y)) * 2 + 0.5) * ROWS + 0.5), 0), ROWS - 1
-        )
-        if grid[row, column] < 0:
-            grid[row, column], nearest[count] = count, i
-            cells[count, 0], cells[count, 1] = row, column
-            count += 1
-        owner[i] = grid[row, column]
-        if ranges[i] < ranges[nearest[owner[i]]]:
-            nearest[owner[i]] = i
-    features = np.zeros((count, 5))
-    for i in range(len(points)):
-        if owner[i] < 0:
+        run[0], count, columns = first, 1, 1
+        while True:
+            last = run[count - 1]
+            right, step = neighbour(grid, cells[last, 0], cells[last, 1], 1)
+            if right < 0 or abs(ranges[right] - ranges[first]) > THIN_M / 2:
+                break
+            run[count], count, columns = right, count + 1, columns + step
+            if columns > COLUMNS // 8 or (columns - 2) * CELL_RAD * ranges[first] > THIN_M:
+                break
+        if not (ranges[right] > ranges[last] + CLEARANCE_M if right >= 0 else gaps_are_open):
             continue
-        front = nearest[owner[i]]
-        same_surface = ranges[i] < 1.01 * ranges[front] + 0.12
-        if same_surface and abs(times_s[i] - times_s[front]) < 0.02:
-            for k in range(3):
-                features[owner[i], k] += points[i, k]
-            features[owner[i], 3] += times_s[i]
-            features[owner[i], 4] += 1.0
-    for cell in range(count):
+        covered = columns - 1 + min(features[first, 4] / full, 1.0)
+        if count > 1:
+            covered += min(features[last, 4] / full, 1.0) - 1
+        if covered * CELL_RAD * ranges[first] > THIN_M:
+            continue
+        total = 0.0
+        for i in run[:count]:
+            total, is_thin[i], is_kept[i] = total + features[i, 4], True, i == first
         for k in range(4):
-            features[cell, k] /= features[cell, 4]
-    return features, cells[:count]
-
-
-@njit(cache=True, fastmath=True, inline="always")
-def _neighbour(grid: Array, row: int, column: int, side: int) -> tuple[int, int]:
-    """The next cell along a row, and how many columns away it is."""
-    for step in range(1, REACH + 1):
-        cell = grid[row, (column + side * step + COLUMNS) % COLUMNS]
-        if cell >= 0:
-            return cell, step
-    return -1, 0
+            mean = 0.0
+            for i in run[:count]:
+                mean += features[i, k] * features[i, 4] / total
+            # A circle's centre lies pi / 8 of its width behind the mean of its near side.
+            features[first, k] = mean * (1 + PUSH * covered * CELL_RAD) if k < 3 else mean
+    return is_thin, is_kept
 
 
 @njit(cache=True, fastmath=True)
-def _classify(features: Array, cells: Array, grid: Array) -> None:
+def _classify(features: Array, cells: Array, grid: Array, is_thin: Array) -> None:
     ranges, sharp = np.empty(len(features)), np.zeros(len(features), np.bool_)
     for i in range(len(features)):
         ranges[i] = math.sqrt(features[i, 0] ** 2 + features[i, 1] ** 2 + features[i, 2] ** 2)
     for i in range(len(features)):
-        left, to_left = _neighbour(grid, cells[i, 0], cells[i, 1], -1)
-        right, to_right = _neighbour(grid, cells[i, 0], cells[i, 1], 1)
-        if left < 0 or right < 0:
+        left, to_left = neighbour(grid, cells[i, 0], cells[i, 1], -1)
+        right, to_right = neighbour(grid, cells[i, 0], cells[i, 1], 1)
+        if left < 0 or right < 0 or is_thin[i]:
             features[i, 4], sharp[i] = ROUGH, True
             continue
         # Along a straight line the inverse range is locally linear in the bearing.

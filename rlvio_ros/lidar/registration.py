@@ -8,13 +8,12 @@ import numpy as np
 
 from rlvio_ros.geometry import exp_rotation
 from rlvio_ros.information import step_pose
-from rlvio_ros.lidar.degeneracy import keep_observed
+from rlvio_ros.lidar.degeneracy import TYPICAL_RANGE_M, keep_observed
 from rlvio_ros.lidar.local_map import LocalMap
 from rlvio_ros.lidar.residuals import accumulate
 from rlvio_ros.measurements import Array
 
 MAX_ITERATIONS = 12
-TYPICAL_RANGE_M = 10.0
 CONVERGED_M = 0.008
 """The fuser takes the last step itself, so the cost only has to be linear over it."""
 REMATCH_M = 0.02
@@ -40,7 +39,7 @@ class Fit:
     step: Array
     hessian: Array
     gradient: Array
-    directions: int
+    unseen: Array  # (6, n) directions of the pose
     matches: Array
     inliers: Array
 
@@ -104,8 +103,8 @@ def _fit(
     hessian, gradient, phantom, inliers = accumulate(
         local_map.models, matches, points, cloud.times_s, origin, slack_m
     )
-    hessian, gradient, directions = keep_observed(hessian, gradient, phantom)
+    hessian, gradient, unseen = keep_observed(hessian, gradient, phantom)
     if method.horizontal_only:
         hessian, gradient = hessian * np.outer(HORIZONTAL, HORIZONTAL), gradient * HORIZONTAL
-        directions = min(directions, 3)
-    return Fit(step, cloud.share * hessian, cloud.share * gradient, directions, matches, inliers)
+        unseen = unseen if unseen.shape[1] > 3 else np.eye(6)[:, HORIZONTAL[:6] == 0]
+    return Fit(step, cloud.share * hessian, cloud.share * gradient, unseen, matches, inliers)

@@ -14,7 +14,7 @@ from rlvio_ros.lidar.local_map import MATCH_ERROR_WEIGHT, along, leverage, thick
 from rlvio_ros.measurements import Array
 
 FLOOR_M = 0.006
-EDGE_FLOOR_M = 0.04
+EDGE_FLOOR_M = 0.025
 """A silhouette shifts with the viewpoint."""
 ROBUST_SIGMAS = 2.0
 INLIER_SIGMAS = 3.0

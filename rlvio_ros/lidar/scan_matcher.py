@@ -11,6 +11,7 @@ from rlvio_ros.config import Config
 from rlvio_ros.geometry import corrected_extrinsic
 from rlvio_ros.information import calibration_jacobian, pose_step, step_pose
 from rlvio_ros.lidar import surfaces
+from rlvio_ros.lidar.degeneracy import UnseenDirections
 from rlvio_ros.lidar.features import spread_indices
 from rlvio_ros.lidar.local_map import LocalMap
 from rlvio_ros.lidar.registration import Cloud, Fit, Method, register
@@ -25,18 +26,19 @@ from rlvio_ros.measurements import (
     LidarConstraint,
     RegisteredSweep,
 )
-from rlvio_ros.motion import GYRO_BIAS, POSITION, VELOCITY, ImuHistory, Path, Prediction
+from rlvio_ros.motion import GYRO_BIAS, POSITION, ROTATION, VELOCITY, ImuHistory, Path, Prediction
 
 LEAST_MATCHES = 30
 LEAST_AGREEMENT = 0.4
 FAILURES_BEFORE_RESTART = 8
 SEED_FRAMES = 5
 SEED_VELOCITY_SIGMA = 0.15
-JOIN_FRAMES = 12
+JOIN_FRAMES = 20
 """A further LiDAR maps only after its mounting has been checked against the first one's map."""
-STILL_FRAMES, STILL_STEP = 15, np.repeat([0.01, 0.03], 3)
-RECALIBRATED = np.array([0.005] * 3 + [0.04] * 3 + [0.008])
+STILL_FRAMES, STILL_STEP = 10, np.repeat([0.01, 0.03], 3)
+RECALIBRATED = np.array([0.005] * 3 + [0.025] * 3 + [0.008])
 ANCHOR_SIGMAS = np.repeat([1e-4, 1e-3], 3)
+OUTAGE_NS = NS_PER_S // 2
 SHARED_POINTS = 2500
 
 
@@ -64,8 +66,11 @@ class ScanMatcher:
         """Start a new map with the next sweep."""
         self._unmapped: _Unmapped | None = None
         self._anchor: Information | None = None
+        self._unseen = UnseenDirections()
         self._is_seed = True
+        self._seed_velocity: Array | None = None
         self._frames = self._failures = self._still_frames = self._first_lidar = 0
+        self._registered_ns = 0
         self._T_last_moved = np.eye(4)
         self._calibration = np.zeros((len(self._mountings), CALIBRATION_SIZE))
 
@@ -80,6 +85,8 @@ class ScanMatcher:
     ) -> LidarConstraint:
         """Register a frame's sweeps, starting from the visual stage's pose if there is one."""
         T_world_body, information, fits = np.eye(4), None, {}
+        if self._is_seed:
+            sweeps = sweeps[:1]
         if state is not None and sweeps and self._frames:
             prediction = motion.predict(imu, state, stamp_ns)
             T_guess = prediction.T_world_body if T_visual is None else T_visual
@@ -106,7 +113,7 @@ class ScanMatcher:
             at_camera_stamp=at_camera_stamp,
             structure_score=self._monitor.score,
             is_structured=self._is_structured(),
-            constrained_directions=max((fit.directions for fit in fits.values()), default=0),
+            constrained_directions=_seen_directions(list(fits.values())),
             matched_share=agreement,
             lidars_used=np.array(
                 [agreeing.get(lidar, 0) >= LEAST_MATCHES for lidar in range(len(self._mountings))]
@@ -168,7 +175,8 @@ class ScanMatcher:
             roughest=surfaces.FLAT if is_structured else surfaces.GAUSSIAN,
             horizontal_only=not is_structured and self._config.unstructured_dof == 3,
         )
-        sigmas = _guess_sigmas(state, prediction.stamp_ns)
+        sigmas = _guess_sigmas(state, prediction.stamp_ns, self._registered_ns)
+        self._registered_ns = prediction.stamp_ns
         T_world_body, fits = register(clouds, self.local_map, T_guess, sigmas, method)
         by_lidar = {sweep.lidar: fit for sweep, fit in zip(sweeps, fits, strict=True)}
         size = 9 + state.calibration.size
@@ -176,6 +184,7 @@ class ScanMatcher:
         for lidar, fit in by_lidar.items():
             jacobian = self._jacobian(lidar, state, T_world_body, path, 9)
             offset = np.r_[pose_step(step_pose(T_guess, fit.step), T_world_body), 0, 0, 0]
+            jacobian = self._unseen.projector(fit.unseen) @ jacobian
             hessian += jacobian.T @ fit.hessian @ jacobian
             gradient += jacobian.T @ (fit.gradient - fit.hessian @ offset)
         stamps_ns = np.array([prediction.stamp_ns], np.int64)
@@ -196,9 +205,13 @@ class ScanMatcher:
 
     def _seed(self, lidar: int, state: FusedState, path: Path) -> None:
         """Make the map anew: until the velocity is known, each sweep is less skewed than the last."""
-        self.local_map.clear()
         is_known = motion.sigma(state, VELOCITY) < SEED_VELOCITY_SIGMA
         self._is_seed = not is_known and self._frames < SEED_FRAMES
+        before = self._seed_velocity
+        if before is not None and np.linalg.norm(state.velocity - before) < SEED_VELOCITY_SIGMA:
+            return
+        self.local_map.clear()
+        self._seed_velocity = state.velocity
         self._first_lidar, self._still_frames = lidar, 0
         self._calibration = state.calibration[: len(self._mountings)]
         jacobian = (
@@ -219,7 +232,7 @@ class ScanMatcher:
         first = size + CALIBRATION_SIZE * lidar
         lever = self._mounting(lidar, state)[:3, 3]
         jacobian[:6, first : first + CALIBRATION_SIZE] = calibration_jacobian(
-            T[:3, :3], lever, path.twist
+            T[:3, :3], lever, motion.beyond_noise(path.twist, state)
         )
         return jacobian
 
@@ -254,17 +267,24 @@ class ScanMatcher:
         return self._monitor.is_structured if mode == "auto" else mode == "features"
 
 
+def _seen_directions(fits: list[Fit]) -> int:
+    """How many directions at least one LiDAR sees."""
+    if len(fits) < 2:
+        return 6 - fits[0].unseen.shape[1] if fits else 0
+    bases = [np.linalg.qr(fit.unseen)[0] for fit in fits]
+    return int(np.count_nonzero(np.linalg.eigvalsh(sum(np.eye(6) - b @ b.T for b in bases)) > 0.05))
+
+
 def _duration_ns(sweeps: list[Sweep]) -> int:
     return int((0.001 - min(sweep.features[:, 3].min() for sweep in sweeps)) * NS_PER_S)
 
 
-def _guess_sigmas(state: FusedState, stamp_ns: int) -> Array:
+def _guess_sigmas(state: FusedState, stamp_ns: int, registered_ns: int) -> Array:
     """How far the guess may lie from the map, which after an outage includes all the drift."""
     interval_s = (stamp_ns - state.stamp_ns) / NS_PER_S
-    rotation = np.hypot(
-        motion.sigma(state, GYRO_BIAS) * interval_s, state.imu_noise[0] * interval_s**0.5
-    )
-    position = np.hypot(
-        motion.sigma(state, VELOCITY) * interval_s, min(motion.sigma(state, POSITION), 0.3)
-    )
+    rotation = motion.sigma(state, GYRO_BIAS) * interval_s + state.imu_noise[0] * interval_s**0.5
+    position = motion.sigma(state, VELOCITY) * interval_s
+    if stamp_ns - registered_ns > OUTAGE_NS:
+        rotation += motion.sigma(state, ROTATION)
+        position += 2 * motion.sigma(state, POSITION)
     return np.repeat([max(rotation, 4e-4), max(position / 1.7, 4e-3)], 3)

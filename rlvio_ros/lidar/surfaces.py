@@ -14,7 +14,7 @@ COUNT, FITTED, ORIGIN, SUM, PRODUCTS, RAYS, MOMENTS = 0, 1, 2, 5, 8, 14, 17
 SHAPE, SUPPORT, VARIANCES, AXES, MEAN, MODEL = 0, 1, 2, 5, 14, 17
 NOTHING, FLAT, GAUSSIAN, LINE = 0, 1, 2, 3
 
-LEAST_POINTS = 8
+LEAST_POINTS, LEAST_EDGE_POINTS = 8, 5
 FLAT_SIGMA_M = 0.04
 LEAST_WIDTH_M = 0.05
 LEAST_INCIDENCE = 0.05
@@ -29,7 +29,7 @@ def fit(moments: Array, model: Array, is_edge: bool, size: float) -> None:
     model[MEAN] = moments[ORIGIN] + x
     model[MEAN + 1] = moments[ORIGIN + 1] + y
     model[MEAN + 2] = moments[ORIGIN + 2] + z
-    if count < LEAST_POINTS:
+    if count < (LEAST_EDGE_POINTS if is_edge else LEAST_POINTS):
         return
     principal_axes(
         moments[PRODUCTS] / count - x * x,

@@ -26,9 +26,9 @@ def voxel_key(x: float, y: float, z: float, level: int, finest: float) -> int:
     """A positive key. Levels are staggered, so a surface never lies on a border of them all."""
     scale, shift = 1.0 / voxel_size(level, finest), 0.13 + 0.29 * level
     key = level + 1
-    key = key << 20 | int(math.floor(x * scale + shift)) & 0xFFFFF
-    key = key << 20 | int(math.floor(y * scale + shift)) & 0xFFFFF
-    return key << 20 | int(math.floor(z * scale + shift)) & 0xFFFFF
+    key = key << 20 | math.floor(x * scale + shift) & 0xFFFFF
+    key = key << 20 | math.floor(y * scale + shift) & 0xFFFFF
+    return key << 20 | math.floor(z * scale + shift) & 0xFFFFF
 
 
 @njit(cache=True, inline="always")

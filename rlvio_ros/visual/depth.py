@@ -37,7 +37,7 @@ class DepthCloud:
         self._added += len(points)
 
     def ranges(self, T_world_camera: Array, rays: Array) -> Array:
-        """For each ray `(x, y)` its range and that range's sigma, or zeros."""
+        """For each ray `(x, y)` its range, that range's sigma and the plane's normal, or zeros."""
         R, centre = T_world_camera[:3, :3].copy(), T_world_camera[:3, 3].copy()
         points = self._points[: min(self._added, CAPACITY)]
         neighbours = _three_nearest(points, R, centre, rays)
@@ -95,7 +95,7 @@ def _three_nearest(points: Array, R: Array, centre: Array, rays: Array) -> Array
 @njit(cache=True, fastmath=True)
 def _intersect(points: Array, neighbours: Array, R: Array, centre: Array, rays: Array) -> Array:
     """Meet each ray with its neighbours' planes, or failing that take their own range."""
-    ranges, direction = np.zeros((len(rays), 2)), np.empty(3)
+    ranges, direction = np.zeros((len(rays), 5)), np.empty(3)
     for i in range(len(rays)):
         if neighbours[i, 2] < 0:
             continue
@@ -119,4 +119,6 @@ def _intersect(points: Array, neighbours: Array, R: Array, centre: Array, rays: 
             sigma += POINT_SIGMA_M + 0.01 * distance
         if near > 0.3 and far - near < 3 * sigma:
             ranges[i, 0], ranges[i, 1] = distance, math.hypot(sigma, far - near)
+            for k in range(3 if planes == 3 else 0):
+                ranges[i, 2 + k] = points[neighbours[i, 0], 3 + k]
     return ranges

@@ -17,7 +17,7 @@ from rlvio_ros.visual import reprojection as r
 from rlvio_ros.visual.camera import Camera
 from rlvio_ros.visual.depth import DepthCloud
 from rlvio_ros.visual.picture import Picture
-from rlvio_ros.visual.tracker import Sightings, Tracker
+from rlvio_ros.visual.tracker import Sightings, Tracker, Viewpoint
 from rlvio_ros.visual.window import Frame, Window
 
 LEAST_LANDMARKS = 8
@@ -26,6 +26,7 @@ EPIPOLAR_PX = 2.0
 DEFAULT_INVERSE_RANGE = 0.15
 LONGEST_PAUSE_NS = 3 * NS_PER_S // 4
 FAILURES_BEFORE_SWITCH = 4
+KNOWN_VELOCITY_SIGMA = 0.15
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ class VisualEstimator:
         window = self._window
         self._follow_fuser(state)
         prediction = motion.predict(imu, state, stamp_ns)
-        frame = Frame(stamp_ns, prediction.T_world_body, motion.twist_at(imu, prediction))
+        twist = motion.beyond_noise(motion.twist_at(imu, prediction), state)
+        frame = Frame(stamp_ns, prediction.T_world_body, twist)
+        frame.knows_velocity = motion.sigma(state, VELOCITY) < KNOWN_VELOCITY_SIGMA
         self._choose_leader(stamp_ns, shots)
         used = np.zeros(len(self._cameras), bool)
         landmarks = 0
@@ -110,13 +113,15 @@ class VisualEstimator:
         if switches:
             self._leader, self._failures = others[0], 0
 
+    def _viewpoint(self, shot: Shot, view: int) -> Viewpoint:
+        camera = self._cameras[self._window.views[view].camera]
+        return Viewpoint(shot.picture, camera, self._window.camera_poses()[view])
+
     def _track(self, shot: Shot, view: int) -> None:
-        window, tracker, camera = self._window, self._tracker, self._cameras[self._leader]
+        window, tracker = self._window, self._tracker
         before = tracker.slots()
         window.triangulate(before)
-        sightings = tracker.track(
-            shot.picture, camera, camera.project(window.directions(before, view))
-        )
+        sightings = tracker.track(self._viewpoint(shot, view), window.points(before))
         self._retire(before[~tracker.is_tracked[before]])
         window.observe(sightings.slots, view, sightings.rays, sightings.roots)
 
@@ -159,12 +164,14 @@ class VisualEstimator:
     def _add_landmarks(self, shot: Shot, view: int) -> None:
         """Start new tracks, and give every track the LiDAR's range."""
         window, T = self._window, self._window.camera_poses()[view]
-        new = self._tracker.replenish(shot.picture, self._cameras[self._leader])
+        new = self._tracker.replenish(self._viewpoint(shot, view))
         window.seen[new.slots], window.observations[new.slots] = False, 0.0
         window.observe(new.slots, view, new.rays, new.roots)
         slots = self._tracker.slots()
         ranges = self.depth.ranges(T, window.observations[slots, view, r.RAY : r.RAY + 2].copy())
-        window.observations[slots, view, r.RANGE :] = ranges
+        window.observations[slots, view, r.RANGE :] = ranges[:, :2]
+        on_plane = ranges[:, 2:].any(axis=1)
+        self._tracker.normals[slots[on_plane]] = ranges[on_plane, 2:]
         measured = window.observations[new.slots, view, r.RANGE]
         inverse = np.where(measured > 0, 1 / np.maximum(measured, 1e-3), self._assumed_inverse)
         origins = np.broadcast_to(T[:3, 3], (len(inverse), 3))
@@ -177,8 +184,9 @@ class VisualEstimator:
         """Add the other camera's sightings that pass the two-way and the epipolar check."""
         window, camera = self._window, self._cameras[index]
         view = window.add_view(frame, index, shot.lag_s)
-        expected = camera.project(window.directions(self._tracker.slots(), view))
-        found = self._tracker.match(shot.picture, camera, expected)
+        found = self._tracker.match(
+            self._viewpoint(shot, view), window.points(self._tracker.slots())
+        )
         poses = window.camera_poses()
         doubt = np.linalg.norm(state.calibration_sigma[-len(self._cameras) :, :3])
         errors = _epipolar_errors(

@@ -47,9 +47,15 @@ class Patches:
         self._solvers[slots] = inverses.astype(np.float32) @ jacobians
         self._unit_covariances[slots] = inverses[:, :2, :2] * NOISE_CORRELATION / AREA
 
-    def align(self, image: Array, slots: Array, pixels: Array, warps: Array) -> tuple[Array, Array]:
-        """Refine `pixels` and `warps` in place. Returns the pixels' covariances, and which fit."""
-        misfit = _align(image, self._templates, self._solvers, slots, pixels, warps)
+    def align(
+        self, image: Array, slots: Array, pixels: Array, warps: Array, bends: Array
+    ) -> tuple[Array, Array]:
+        """Refine `pixels` and `warps` in place. Returns the pixels' covariances, and which fit.
+
+        `bends` holds each warp's fixed terms in x^2, xy and y^2. Without them, perspective moves
+        a patch's apparent centre, and a flight along a wall comes out too long.
+        """
+        misfit = _align(image, self._templates, self._solvers, slots, pixels, warps, bends)
         fits = misfit < 2 * (1 - LEAST_CORRELATION)
         return self._unit_covariances[slots] * misfit[:, None, None], fits
 
@@ -127,13 +133,27 @@ def _cut(image: Array, pixels: Array) -> tuple[Array, Array]:
 
 @njit(cache=True, fastmath=True)
 def _align(
-    image: Array, templates: Array, solvers: Array, slots: Array, pixels: Array, warps: Array
+    image: Array,
+    templates: Array,
+    solvers: Array,
+    slots: Array,
+    pixels: Array,
+    warps: Array,
+    bends: Array,
 ) -> Array:
     """Inverse-compositional alignment. The misfit is twice one minus the correlation."""
     misfit, patch, step = np.full(len(slots), 4.0), np.empty(AREA, np.float32), np.empty(6)
+    curve, places = np.empty((2, AREA), np.float32), np.empty((2, AREA), np.float32)
+    last_x, last_y = np.float32(image.shape[1] - 1.01), np.float32(image.shape[0] - 1.01)
     for i, slot in enumerate(slots):
         x, y = pixels[i, 0], pixels[i, 1]
         a, b, c, d = warps[i, 0, 0], warps[i, 0, 1], warps[i, 1, 0], warps[i, 1, 1]
+        for k in range(AREA):
+            for j in range(2):
+                curve[j, k] = (
+                    bends[i, 0, j] * _X[k] ** 2
+                    + (bends[i, 1, j] * _X[k] + bends[i, 2, j] * _Y[k]) * _Y[k]
+                )
         for _ in range(10):
             misfit[i] = 4.0
             if not _is_inside(image, x, y, RADIUS * (abs(a) + abs(b)), RADIUS * (abs(c) + abs(d))):
@@ -141,7 +161,10 @@ def _align(
             for k in range(AREA):
                 u = np.float32(x) + np.float32(a) * _X[k] + np.float32(b) * _Y[k]
                 v = np.float32(y) + np.float32(c) * _X[k] + np.float32(d) * _Y[k]
-                patch[k] = _sample(image, abs(u), abs(v))
+                places[0, k] = min(max(u + curve[0, k], np.float32(0)), last_x)
+                places[1, k] = min(max(v + curve[1, k], np.float32(0)), last_y)
+            for k in range(AREA):
+                patch[k] = _sample(image, places[0, k], places[1, k])
             _normalise(patch)
             total = np.float32(0)
             for k in range(AREA):

@@ -14,6 +14,12 @@ from rlvio_ros.visual.picture import BORDER_PX, Picture, corners, flow
 FLOOR_PX = 0.1
 WORST_SIGMA_PX = 1.0
 BIRTH_SIGMA_PX = 0.15
+MAX_BEND = 0.01
+
+# The centre of a patch and six points around it, whose images give a warp's second-order terms.
+_STENCIL = 5.0 * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]])
+_TERMS = np.array([[1, x, y, x * x, x * y, y * y] for x, y in _STENCIL])
+_FIT = np.linalg.pinv(_TERMS)
 
 
 @dataclass(frozen=True)
@@ -25,59 +31,102 @@ class Sightings:
     roots: Array  # (n, 2, 2) square roots of the rays' information
 
 
+@dataclass(frozen=True)
+class Viewpoint:
+    """An image, and where the IMU expects that it was taken from."""
+
+    picture: Picture
+    camera: Camera
+    T_world_camera: Array
+
+
 class Tracker:
     """The features of the leading camera, each in a fixed slot."""
 
     def __init__(self, slots: int) -> None:
         self.is_tracked = np.zeros(slots, bool)
         self.pixels = np.zeros((slots, 2))
+        self.normals = np.zeros((slots, 3))  # of the LiDAR's planes, or zeros
         self.noise_scale = 1.0
         self._patches = Patches(slots)
+        self._stencils = np.zeros((slots, len(_STENCIL), 3))  # each patch's rays in the world
+        self._taken_from = np.zeros((slots, 3))
         self._previous: Picture | None = None
 
     def slots(self) -> Array:
         """The slots in use."""
         return np.flatnonzero(self.is_tracked)
 
-    def track(self, picture: Picture, camera: Camera, expected: Array) -> Sightings:
-        """Find the features in the next image, given where the IMU expects them."""
-        sightings, pixels, warps = self._find(self._previous or picture, picture, camera, expected)
+    def track(self, view: Viewpoint, landmarks: Array) -> Sightings:
+        """Find the features in the next image, given their landmarks as homogeneous points."""
+        sightings, pixels, warps = self._find(view, landmarks)
         slots = sightings.slots
         self.is_tracked[:] = False
         self.is_tracked[slots], self.pixels[slots], self._patches.warps[slots] = True, pixels, warps
-        stretched = slots[self._patches.is_stretched(slots)]
-        if len(stretched):
-            self._patches.take(picture.fine, stretched, self.pixels[stretched])
-        self._previous = picture
+        self._take(view, slots[self._patches.is_stretched(slots)])
+        self._previous = view.picture
         return sightings
 
-    def match(self, picture: Picture, camera: Camera, expected: Array) -> Sightings:
+    def match(self, view: Viewpoint, landmarks: Array) -> Sightings:
         """Find the features in the other camera's image of the same frame."""
-        return self._find(self._previous or picture, picture, camera, expected)[0]
+        return self._find(view, landmarks)[0]
 
-    def replenish(self, picture: Picture, camera: Camera) -> Sightings:
+    def replenish(self, view: Viewpoint) -> Sightings:
         """Fill the free slots with new corners."""
-        pixels = corners(picture, self.pixels[self.is_tracked], len(self.is_tracked))
-        rays, jacobians = camera.unproject(pixels)
+        pixels = corners(view.picture, self.pixels[self.is_tracked], len(self.is_tracked))
+        rays, jacobians = view.camera.unproject(pixels)
         valid = np.isfinite(rays[:, 0])
         slots = np.flatnonzero(~self.is_tracked)[: np.count_nonzero(valid)]
-        self.is_tracked[slots], self.pixels[slots] = True, pixels[valid]
-        self._patches.take(picture.fine, slots, pixels[valid])
-        self._previous = picture
+        self.is_tracked[slots], self.pixels[slots], self.normals[slots] = True, pixels[valid], 0.0
+        self._take(view, slots)
+        self._previous = view.picture
         return Sightings(slots, rays[valid], jacobians[valid] / (BIRTH_SIGMA_PX * self.noise_scale))
 
-    def _find(
-        self, source: Picture, picture: Picture, camera: Camera, expected: Array
-    ) -> tuple[Sightings, Array, Array]:
+    def _take(self, view: Viewpoint, slots: Array) -> None:
+        if not len(slots):
+            return
+        self._patches.take(view.picture.fine, slots, self.pixels[slots])
+        rays, _ = view.camera.unproject((self.pixels[slots, None] + _STENCIL).reshape(-1, 2))
+        R, self._taken_from[slots] = view.T_world_camera[:3, :3], view.T_world_camera[:3, 3]
+        self._stencils[slots] = (rays @ R[:, :2].T + R[:, 2]).reshape(len(slots), -1, 3)
+
+    def _expect(self, view: Viewpoint, slots: Array, landmarks: Array) -> tuple[Array, Array]:
+        """Where the features should appear, and the second-order terms of their patches' warps."""
+        R, centre = view.T_world_camera[:3, :3], view.T_world_camera[:3, 3]
+        stencils, origins, normals = (
+            self._stencils[slots],
+            self._taken_from[slots],
+            self.normals[slots],
+        )
+        points, scales = landmarks[:, :3], landmarks[:, 3:]
+        # A patch on no known plane is taken to face the camera.
+        normals = np.where(normals.any(axis=1, keepdims=True), normals, stencils[:, 0])
+        heights = ((points - scales * origins) * normals).sum(axis=1)
+        with np.errstate(all="ignore"):
+            lengths = heights[:, None, None] / (stencils @ normals[:, :, None])
+            directions = stencils * lengths + (scales * (origins - centre))[:, None]
+        seen = view.camera.project(directions.reshape(-1, 3) @ R).reshape(
+            len(slots), len(_STENCIL), 2
+        )
+        bends = _FIT[3:] @ seen
+        bends[~(np.abs(bends).max(axis=(1, 2), initial=0) < MAX_BEND)] = 0.0
+        return view.camera.project((points - scales * centre) @ R), bends
+
+    def _find(self, view: Viewpoint, landmarks: Array) -> tuple[Sightings, Array, Array]:
+        slots, source = self.slots(), self._previous or view.picture
+        pixels, bends = self._expect(view, slots, landmarks)
         margin = BORDER_PX // 2
-        in_view = ((expected > margin) & (expected < np.array(camera.size) - margin)).all(axis=1)
-        slots, pixels = self.slots()[in_view], expected[in_view]
-        if len(slots) and source.coarse.shape == picture.coarse.shape:
-            pixels, found = flow(source, picture, self.pixels[slots], pixels)
-            slots, pixels = slots[found], pixels[found]
-        warps = self._patches.warps[slots]
-        covariances, fits = self._patches.align(picture.fine, slots, pixels, warps)
-        rays, jacobians = camera.unproject(pixels)
+        found = ((pixels > margin) & (pixels < np.array(view.camera.size) - margin)).all(axis=1)
+        if found.any() and source.coarse.shape == view.picture.coarse.shape:
+            pixels[found], returned = flow(
+                source, view.picture, self.pixels[slots[found]], pixels[found]
+            )
+            found[found] = returned
+        slots, pixels, warps = slots[found], pixels[found], self._patches.warps[slots[found]]
+        covariances, fits = self._patches.align(
+            view.picture.fine, slots, pixels, warps, bends[found]
+        )
+        rays, jacobians = view.camera.unproject(pixels)
         fits &= covariances[:, 0, 0] + covariances[:, 1, 1] < WORST_SIGMA_PX**2
         fits &= np.isfinite(rays[:, 0])
         covariances = (covariances[fits] + FLOOR_PX**2 * np.eye(2)) * self.noise_scale**2

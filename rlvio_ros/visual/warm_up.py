@@ -22,7 +22,7 @@ def warm_up() -> None:
     rays, _ = camera.unproject(pixels)
     image, patches = np.zeros((32, 32), np.float32), Patches(2)
     patches.take(image, slots, pixels)
-    patches.align(image, slots, pixels, patches.warps)
+    patches.align(image, slots, pixels, patches.warps, np.zeros((2, 3, 2)))
     DepthCloud().ranges(np.eye(4), rays)
     window = Window([camera], 2, np.zeros((1, CALIBRATION_SIZE)))
     window.add_view(Frame(0, np.eye(4), np.zeros(6)), 0, 0.0)

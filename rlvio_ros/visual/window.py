@@ -26,6 +26,7 @@ class Frame:
     T_world_body: Array
     twist: Array
     is_keyframe: bool = False
+    knows_velocity: bool = True
 
 
 @dataclass(frozen=True)
@@ -90,12 +91,15 @@ class Window:
             [rays, roots.reshape(-1, 4), np.zeros((len(slots), 2))]
         )
 
-    def directions(self, slots: Array, view: int) -> Array:
-        """Where a view's camera should see landmarks."""
-        T, landmarks = self.camera_poses()[view], self.landmarks[slots]
-        away = landmarks[:, r.ORIGIN : r.ORIGIN + 3] - T[:3, 3]
-        scaled = landmarks[:, r.DIRECTION : r.DIRECTION + 3] + landmarks[:, r.INVERSE, None] * away
-        return np.asarray(scaled @ T[:3, :3])
+    def points(self, slots: Array) -> Array:
+        """Landmarks in the world, as homogeneous points."""
+        landmarks = self.landmarks[slots]
+        inverse = landmarks[:, r.INVERSE, None]
+        scaled = (
+            landmarks[:, r.DIRECTION : r.DIRECTION + 3]
+            + inverse * landmarks[:, r.ORIGIN : r.ORIGIN + 3]
+        )
+        return np.hstack([scaled, inverse])
 
     def triangulate(self, slots: Array) -> Array:
         """Refit landmarks to the present poses, and say how well each fits."""
@@ -163,9 +167,12 @@ class Window:
                 ]
             )
             numbers = {id(frame): index for index, frame in enumerate(self.frames)}
+            twists = np.array([frame.twist for frame in self.frames])
+            # Errors in the frames' velocities would pass for evidence on the time offset.
+            twists[:, 3:] *= all(frame.knows_velocity for frame in self.frames)
             self._placed = place_views(
                 np.array([frame.T_world_body for frame in self.frames]),
-                np.array([frame.twist for frame in self.frames]),
+                twists,
                 mountings,
                 np.array([(numbers[id(view.frame)], view.camera) for view in self.views], np.int64),
                 np.array([view.lag_s + corrections[view.camera, 6] for view in self.views]),
