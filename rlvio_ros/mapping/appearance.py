@@ -52,7 +52,7 @@ def locate_by_features(query: KeyFrame, target: KeyFrame) -> Match | None:
         return None
     depths, rays = target.depths[has_depth[in_target]], query.rays[in_query].astype(float)
     landmarks = homogeneous(target.rays[has_depth[in_target]]) * depths[:, None]
-    found, rotation, translation, inliers = cv2.solvePnPRansac(
+    found, rotation, translation, agreeing = cv2.solvePnPRansac(
         landmarks,
         rays,
         np.eye(3),
@@ -61,9 +61,9 @@ def locate_by_features(query: KeyFrame, target: KeyFrame) -> Match | None:
         reprojectionError=_RAY_TOLERANCE,
         flags=cv2.SOLVEPNP_SQPNP,
     )
-    if not found or len(inliers) < _LEAST_INLIERS:
+    if not found or len(agreeing) < _LEAST_INLIERS:
         return None
-    inliers = inliers.ravel()
+    inliers = agreeing.ravel().astype(np.intp)
     rotation, translation = cv2.solvePnPRefineLM(
         landmarks[inliers], rays[inliers], np.eye(3), np.zeros(4), rotation, translation
     )

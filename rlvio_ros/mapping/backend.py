@@ -18,14 +18,14 @@ from rlvio_ros.measurements import Array, GnssFix, Stamps
 
 LEAST_LOOP_M = 30.0
 HINT_RADIUS_M = 10.0
+HINT_TURN_RAD = np.radians(45.0)
 TRUSTED_M = 30.0  # of flight from the nearest match with a saved map
 TRUSTED_SIGMA_M = 0.25  # of drift from there
 _FIX_RADIUS_M = 30.0
 _LOOP_RANGE_M = 15.0
 _MAP_RANGE_M = 30.0
-_LOOP_SPACING_M = 10.0
+_LOOP_SPACING_VARIANCE = 0.06**2  # of position: about 10 m of healthy flight
 _DRIFT_SIGMAS = 4.0
-_QUERY_KEY_FRAMES = 5
 _HURRIED_SEARCHES = 6
 
 
@@ -54,9 +54,9 @@ class Backend:
         self.segment: Segment | None = None
         self.saved = len(saved.T_map_key) if saved else 0
         self._places = Places(store)
-        self._hint: tuple[Array, float] | None = None
+        self._hint: tuple[Array, Array | None, float] | None = None
         self._searches = 0
-        self._next_loop_m = 0.0
+        self._next_loop_variance = 0.0
         if saved:
             for _, key_frame in saved:
                 self._places.add(key_frame)
@@ -75,12 +75,12 @@ class Backend:
 
     def cut(self) -> None:
         """Connect the next key frame with none before it."""
-        self.segment, self._hint, self._searches, self._next_loop_m = None, None, 0, 0.0
+        self.segment, self._hint, self._searches, self._next_loop_variance = None, None, 0, 0.0
         self.gnss.forget_strays()
 
-    def hint(self, position: Array, travelled_m: float) -> None:
-        """Search near this place first."""
-        self._hint, self._searches = (position, travelled_m), 0
+    def hint(self, position: Array, R_map_world: Array | None, travelled_m: float) -> None:
+        """Search near this place first, and if it is given, near this heading."""
+        self._hint, self._searches = (position, R_map_world, travelled_m), 0
 
     def add(
         self,
@@ -168,7 +168,7 @@ class Backend:
     def _close_loop(self, segment: Segment) -> None:
         stretch, node = segment.stretches[-1], segment.nodes[-1]
         targets = self._targets(segment)
-        if not len(targets) or stretch.travelled_m < self._next_loop_m:
+        if not len(targets) or stretch.variance[1] < self._next_loop_variance:
             return
         poses = self.graph.poses()
         radii, turns = _drift_bounds(segment, poses, targets)
@@ -177,18 +177,17 @@ class Backend:
         if not near.any():
             return
         nearest = np.flatnonzero(near)[np.argmin(gaps[near])]
-        expected = Expectation(poses[node], radii[nearest], turns[nearest])
-        found = Search(self._places, poses, [node], targets[near], targets).run(expected)
+        expected = Expectation(poses[node], radii[nearest], turns[nearest], is_from_odometry=True)
+        found = Search(self._places, poses, targets[near], targets).run(expected)
         if found and self.graph.add_loop(found[0], node, found[1]):
             if found[0] < segment.first:
                 segment.links.append(stretch)
             if not self.saved:
-                self._next_loop_m = stretch.travelled_m + _LOOP_SPACING_M
+                self._next_loop_variance = stretch.variance[1] + _LOOP_SPACING_VARIANCE
 
     def _relocalise(self, segment: Segment, sighting: Sighting | None) -> None:
         self._searches += 1
         poses, targets = self.graph.poses(), self._targets(segment)
-        query = list(segment.nodes[::-1][:_QUERY_KEY_FRAMES])
         found: tuple[int, Match] | None = None
         for expected in (*self._guesses(segment, sighting), None):
             candidates = targets
@@ -196,21 +195,25 @@ class Backend:
                 gaps = np.linalg.norm(poses[targets, :2, 3] - expected.T_map_query[:2, 3], axis=1)
                 candidates = targets[gaps < expected.radius_m + _MAP_RANGE_M]
             if len(candidates) and not found:
-                found = Search(self._places, poses, query, candidates, targets).run(expected)
+                found = Search(self._places, poses, candidates, targets).run(expected)
         if found:
-            self.graph.join(segment.nodes, found[0], query[0], found[1])
+            self.graph.join(segment.nodes, found[0], segment.nodes[-1], found[1])
             self.gnss.forget_strays()
             segment.is_placed, self._hint = True, None
             segment.links.append(segment.stretches[-1])
 
     def _guesses(self, segment: Segment, sighting: Sighting | None) -> Iterator[Expectation]:
         if self._hint:
-            position, travelled_m = self._hint
-            radius_m = HINT_RADIUS_M + max(0.0, segment.stretches[-1].travelled_m - travelled_m)
-            yield Expectation(make_transform(np.eye(3), position), radius_m, np.inf)
+            (position, R_map_world, travelled_m), stretch = self._hint, segment.stretches[-1]
+            radius_m = HINT_RADIUS_M + max(0.0, stretch.travelled_m - travelled_m)
+            if R_map_world is None:
+                yield Expectation(make_transform(np.eye(3), position), radius_m)
+            else:
+                R_map_key = R_map_world @ stretch.T_world_key[:3, :3]
+                yield Expectation(make_transform(R_map_key, position), radius_m, HINT_TURN_RAD)
         if sighting and self.gnss.origin:
             position = np.median(to_enu(sighting.geodetic, self.gnss.origin), axis=0)
-            yield Expectation(make_transform(np.eye(3), position), _FIX_RADIUS_M, np.inf)
+            yield Expectation(make_transform(np.eye(3), position), _FIX_RADIUS_M)
 
 
 def _drift_bounds(segment: Segment, poses: Array, targets: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from rlvio_ros.measurements import Array, FusedState
 # Of heading and position. The estimator's own figures leave out what it does not model.
 _LEAST_VARIANCE_PER_M = np.array([1.5e-4, 0.02]) ** 2
 _LEAST_VARIANCE_PER_S = np.array([2e-5, 0.002]) ** 2
+_DRIFT_MEMORY_S = 20.0
 _HISTORY = 60
 
 
@@ -25,7 +26,7 @@ class Follower:
         self._first_ns = state.stamp_ns
         self._waypoint = state.T_world_body[:3, 3]
         self._history = deque([(state.stamp_ns, state.T_world_body)], maxlen=_HISTORY)
-        self._untied = self._tied = np.zeros(2)
+        self._drift = self._untied = self._tied = np.zeros(2)
         self._lowest = _pose_variance(state)
 
     @property
@@ -33,10 +34,16 @@ class Follower:
         """Of heading and position, gathered since the epoch began. It only grows."""
         seconds = (self.state.stamp_ns - self._first_ns) * 1e-9
         floor = _LEAST_VARIANCE_PER_M * self.travelled_m + _LEAST_VARIANCE_PER_S * seconds
-        return np.asarray(self.state.drift_variance + self._tied + self._untied + floor)
+        return np.asarray(self._drift + self._tied + self._untied + floor)
 
     def add(self, state: FusedState) -> None:
         """Take the next state."""
+        # The estimator adds up drift as if its direction never changed. A graph needs steps that
+        # are independent, or the late ones would take the blame for the early ones.
+        before, after = self.state.drift_variance, state.drift_variance
+        seconds = max(state.stamp_ns - self.state.stamp_ns, 1) * 1e-9
+        lasting = (np.sqrt(after) - np.sqrt(before)) ** 2 * _DRIFT_MEMORY_S / seconds
+        self._drift = self._drift + np.clip(after - before, 0, lasting)
         self.state = state
         self._history.append((state.stamp_ns, state.T_world_body))
         position = state.T_world_body[:3, 3]

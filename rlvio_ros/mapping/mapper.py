@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rlvio_ros.config import Config
-from rlvio_ros.geometry import corrected_extrinsic, invert, transform_points
+from rlvio_ros.geometry import corrected_extrinsic, exp_rotation, invert, transform_points
 from rlvio_ros.mapping.atlas import Atlas
 from rlvio_ros.mapping.backend import Backend
 from rlvio_ros.mapping.follower import Follower
@@ -152,12 +152,18 @@ class Mapper:
 
     def _take_hint(self, hint: PoseHint, follower: Follower) -> None:
         self._hint = None
-        if not np.isfinite(hint.position).all():
+        if not np.isfinite([*hint.position, hint.heading_rad or 0.0]).all():
             return
         if self.backend.is_placed and self.backend.saved:
             self.flush()
             self.backend.cut()
-        self.backend.hint(hint.position, follower.travelled_m)
+        R_map_world, T_base_imu = None, self.config.imu.T_base_imu
+        if hint.heading_rad is not None and T_base_imu is not None:
+            R_level_world = levelled_odom(follower.state)[:3, :3]
+            forward = R_level_world @ follower.state.T_world_body[:3, :3] @ T_base_imu[0][:3]
+            turn = hint.heading_rad - np.arctan2(forward[1], forward[0])
+            R_map_world = exp_rotation(np.array([0.0, 0.0, turn])) @ R_level_world
+        self.backend.hint(hint.position, R_map_world, follower.travelled_m)
 
     def _take_rows(self, state: FusedState) -> None:
         """Rows go back into `world`, where the corrections that `odom` holds back do not count."""
@@ -198,8 +204,8 @@ class Mapper:
                 covariance += np.eye(3) * (follower.variance - stretch.variance)[1]
                 covariance += np.diag(_LASTING_SHARE * backend.gnss.receiver_variances)
                 position = transform_points(T_map_key, arm[None])
-                geodetic = to_geodetic(position, backend.gnss.origin)[0].tolist()
-                fix = GnssFix(state.stamp_ns, *geodetic, covariance)
+                latitude, longitude, height = to_geodetic(position, backend.gnss.origin)[0].tolist()
+                fix = GnssFix(state.stamp_ns, latitude, longitude, height, covariance)
         if T_map_world is None:
             return MapCorrection(state.epoch, state.stamp_ns, None, NOT_LOCALISED, None)
         status = LOCALISED if backend.saved else MAPPING

@@ -9,9 +9,10 @@ from rlvio_ros.measurements import Array, GnssFix
 
 @dataclass(frozen=True)
 class PoseHint:
-    """Roughly where the vehicle is in the saved map. Only the horizontal position is used."""
+    """Roughly where the vehicle is in the saved map."""
 
-    position: Array  # (3,) in `map`
+    position: Array  # (3,) in `map`; the height is not used
+    heading_rad: float | None = None  # of `base_link`'s x axis, about the z axis of `map`
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,6 @@ _FITS_PER_CANDIDATE = 4
 _MOST_GUESSES = 5
 _NEIGHBOUR_STEPS = (0, -2, 2, -5, 5)
 _NEIGHBOUR_RANGE_M = 30.0
-_MOST_TILT_RAD = np.radians(2.0)
 
 
 @dataclass(frozen=True)
@@ -31,12 +30,8 @@ class Expectation:
 
     T_map_query: Array
     radius_m: float
-    turn_rad: float  # infinite if only the horizontal position is known
-
-    @property
-    def is_from_odometry(self) -> bool:
-        """Whether it is a whole pose."""
-        return bool(np.isfinite(self.turn_rad))
+    turn_rad: float = np.inf
+    is_from_odometry: bool = False  # otherwise from a hint, which says nothing of the height
 
     def allows(self, T_map_query: Array, slack: float = 0.0) -> bool:
         """Whether a pose is possible, given `slack` metres and twice as many degrees more."""
@@ -71,18 +66,17 @@ class Places:
 class Search:
     """One attempt to find the newest key frame among `candidates`."""
 
-    def __init__(
-        self, places: Places, poses: Array, query: list[int], candidates: Array, usable: Array
-    ) -> None:
-        """`query` is the newest node and any that widen its view; `usable` may fill in targets."""
+    def __init__(self, places: Places, poses: Array, candidates: Array, usable: Array) -> None:
+        """The `usable` nodes may lend their points to a candidate that is their neighbour."""
         self._places, self._poses, self._candidates, self._usable = (
             places,
             poses,
             candidates,
             usable,
         )
-        self._node = query[0]
-        self._cloud = Cloud(places.merged_points(query, poses))
+        self._node = len(poses) - 1
+        self._query = places.store[self._node]
+        self._cloud = Cloud(self._query.points)
         self._surfaces: dict[int, Surface] = {}
 
     def run(self, expected: Expectation | None) -> tuple[int, Match] | None:
@@ -94,6 +88,7 @@ class Search:
                 *(self._in_map(*each) for each in self._by_looks()),
                 *self._by_shape(expected),
             ]
+            guesses[2:2] = [expected.T_map_query] if expected and expected.is_from_odometry else []
         guesses = list(_distinct(T for T in guesses if _is_possible(T, expected, _BASIN_M)))
         fits = [self._verify(T) for T in guesses[:_MOST_GUESSES] if len(self._cloud.upright)]
         fits = [each for each in fits if _is_possible(self._in_map(*each), expected)]
@@ -107,14 +102,13 @@ class Search:
 
     def _by_looks(self) -> list[tuple[int, Match]]:
         store = self._places.store
-        query = store[self._node]
         scores = self._places.words.similarities(self._node, self._candidates)
         best = self._candidates[np.argsort(-scores, kind="stable")[:_LOOKS_CANDIDATES]].tolist()
-        return [(n, match) for n in best if (match := locate_by_features(query, store[n]))]
+        return [(n, match) for n in best if (match := locate_by_features(self._query, store[n]))]
 
     def _by_shape(self, expected: Expectation | None) -> list[Array]:
         signatures = np.array([self._places.signatures[node] for node in self._candidates])
-        scores = plan_view.similarities(plan_view.signature(self._cloud.upright), signatures)
+        scores = plan_view.similarities(self._places.signatures[self._node], signatures)
         search = plan_view.PlanSearch(self._cloud.upright)
         positions = self._poses[self._candidates, :3, 3]
         fits = []
@@ -156,12 +150,14 @@ class Search:
         return node, register(self._cloud, self._surface(node), guess)
 
     def _rivals(self, other: tuple[int, Fit], best: tuple[int, Fit]) -> bool:
-        """Whether another pose explains the query nearly as well, in every direction."""
-        return (
-            _differ(self._in_map(*other), self._in_map(*best), 0.5)
-            and other[1].agreement > 0.9 * best[1].agreement
-            and other[1].overlap > 0.6 * best[1].overlap
-            and other[1].support > 0.4 * best[1].support
+        """Whether another pose would do as well, or is nearly as good in every direction."""
+        return _differ(self._in_map(*other), self._in_map(*best), 0.5) and (
+            other[1].is_convincing
+            or (
+                other[1].agreement > 0.9 * best[1].agreement
+                and other[1].overlap > 0.6 * best[1].overlap
+                and other[1].support > 0.4 * best[1].support
+            )
         )
 
     def _surface(self, node: int) -> Surface:
@@ -177,8 +173,7 @@ class Search:
 
 
 def _is_possible(T_map_query: Array, expected: Expectation | None, slack: float = 0.0) -> bool:
-    is_level = T_map_query[2, 2] > np.cos(_MOST_TILT_RAD + np.radians(slack))
-    return bool(is_level) and (expected is None or expected.allows(T_map_query, slack))
+    return expected is None or expected.allows(T_map_query, slack)
 
 
 def _differ(first: Array, second: Array, metres: float) -> bool:

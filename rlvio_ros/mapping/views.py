@@ -30,13 +30,19 @@ class Lens:
         self.K = np.diag([scale, scale, 1.0]) @ K
         self.size = round(width * scale), round(height * scale)
         model = cv2.fisheye if camera.model == "equidistant" else cv2
-        self._maps = model.initUndistortRectifyMap(
+        self._pixels, self._fractions = model.initUndistortRectifyMap(
             K, np.array(camera.distortion), np.eye(3), self.K, self.size, cv2.CV_16SC2
         )
 
     def rectify(self, picture: Array) -> Array:
         """The ideal camera's picture."""
-        return cv2.remap(picture, *self._maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        return cv2.remap(
+            picture,
+            self._pixels,
+            self._fractions,
+            cv2.INTER_LINEAR,
+            borderMode=cv2.BORDER_REPLICATE,
+        )
 
 
 @dataclass(frozen=True)
