@@ -17,6 +17,7 @@ class Mount:
     """How the IMU sits in the vehicle. It is fixed for an epoch, or the base frame would jump."""
 
     epoch: int
+    imu_frame: str
     T_base_imu: Array
     is_known: bool
 
@@ -24,9 +25,11 @@ class Mount:
 def find_mount(config: Config, tree: StaticTransforms, imu_frame: str, epoch: int) -> Mount:
     """As configured, or else from TF. Failing both, the IMU stands in for the base frame."""
     if config.imu.T_base_imu is not None:
-        return Mount(epoch, np.array(config.imu.T_base_imu, float), True)
+        return Mount(epoch, imu_frame, np.array(config.imu.T_base_imu, float), True)
     T_base_imu = tree.lookup(config.ros.base_frame, imu_frame)
-    return Mount(epoch, np.eye(4) if T_base_imu is None else T_base_imu, T_base_imu is not None)
+    return Mount(
+        epoch, imu_frame, np.eye(4) if T_base_imu is None else T_base_imu, T_base_imu is not None
+    )
 
 
 class BaseLink:

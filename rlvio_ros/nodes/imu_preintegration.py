@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
 from nav_msgs.msg import Odometry as OdometryMessage
@@ -40,7 +39,6 @@ class ImuNode(StageNode):
         shell.subscribe_to(Epochs, self.epochs.merge, qos.LATCHED)
         self._imu = SensorInput(shell, "imu", ImuFrontEnd(config), (wire.IMU,), self.take)
         self.sensors.append(self._imu)
-        self._odometry: Odometry | None = None
         self._base: BaseLink | None = None
         self._cadence = Cadence(settings.odometry_rate_hz)
         self._publisher = node.create_publisher(
@@ -60,7 +58,7 @@ class ImuNode(StageNode):
     def observe(self, message: Any) -> None:
         """Answer an IMU sample with the pose at its stamp."""
         if isinstance(message, Reset):
-            self.state = self._odometry = self._unsent = None
+            self.state = self._unsent = None
         if not isinstance(message, ImuSample):
             return
         is_due = self._cadence.is_due(message.stamp_ns)
@@ -68,12 +66,12 @@ class ImuNode(StageNode):
         if not (is_due or is_feed_due):
             return
         odometry = self._preintegration.odometry()
-        self._odometry = odometry and self._base_link(odometry).convert(odometry)
-        if self._odometry and is_due:
-            self._publisher.publish(self._message(self._odometry))
-            self._tf.send(self._odometry.stamp_ns, self._odometry.T_odom_body)
+        odometry = odometry and self._base_link(odometry).convert(odometry)
+        if odometry and is_due:
+            self._publisher.publish(self._message(odometry))
+            self._tf.send(odometry.stamp_ns, odometry.T_odom_body)
         if is_feed_due:
-            self._unsent = self._odometry
+            self._unsent = odometry
 
     def work(self) -> bool:
         """Feed the autopilot here, after the queue is empty, so that it never gets a backlog."""
@@ -93,7 +91,7 @@ class ImuNode(StageNode):
         """Health first."""
         heard_s = self._imu.heard_s
         silence_s = None if heard_s is None else time.monotonic() - heard_s
-        health, reason = judge_health(self._odometry, self.state, silence_s)
+        health, reason = judge_health(self._preintegration.odometry(), self.state, silence_s)
         epoch = self.state.epoch if self.state else 0
         values = {
             "reason": reason,
@@ -126,7 +124,7 @@ class ImuNode(StageNode):
     def _base_link(self, odometry: Odometry) -> BaseLink:
         if self._base and self._base.mount.epoch == odometry.epoch:
             return self._base
-        frame, settings = self._imu_frame(), self.config.ros
+        frame, settings = self._imu.frame, self.config.ros
         mount = find_mount(self.config, self._tf.tree, frame, odometry.epoch)
         self._mount_publisher.publish(to_message(mount))
         if not mount.is_known:
@@ -141,19 +139,13 @@ class ImuNode(StageNode):
         self._base = BaseLink(mount)
         return self._base
 
-    def _imu_frame(self) -> str:
-        with suppress(wire.CorruptMessage):
-            if self._imu.first_message:
-                return str(wire.decode(*self._imu.first_message).header.frame_id)
-        return ""
-
     def _reset(self, _request: Any, response: Trigger.Response) -> Trigger.Response:
         self.take(Reset("the reset service was called"))
         response.success, response.message = True, "Starting anew, in a new odom frame."
         return response
 
     def _resume_autopilot(self, _request: Any, response: Trigger.Response) -> Trigger.Response:
-        odometry = self._odometry
+        odometry = self._preintegration.odometry()
         if odometry and odometry.health in (Health.OK, Health.DEGRADED):
             self._gate.accept(odometry.epoch)
             response.success, response.message = True, "The feed may use the current odom frame."

@@ -11,6 +11,7 @@ from functools import partial
 
 from rlvio_ros.errors import InputError
 from rlvio_ros.nodes.processes import BAD_INPUT, FUSER, IMU, LIDAR, MAPPER, NODES, VISUAL
+from rlvio_ros.runtime import settle_garbage_collector
 
 OVERLAY = "truth_overlay"
 CLASSES = {
@@ -34,9 +35,7 @@ def require_ros() -> None:
 
 def run_node(name: str) -> int:
     """Run one node until it is stopped, and return the exit status."""
-    # Until the node is ready there is nothing to save, and nothing worth collecting.
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    gc.disable()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # until the node is ready, nothing needs saving
     try:
         require_ros()
         stop_signal = _host(name)
@@ -61,8 +60,13 @@ def _host(name: str) -> int | None:
             shell.log("The settings give this node nothing to do, so it exits.")
         else:
             shell.log("Starting. The first start compiles kernels, which can take a minute.")
+            gc.disable()  # loading makes many objects and no garbage
             module = importlib.import_module(f"rlvio_ros.nodes.{name}")
-            getattr(module, CLASSES[name])(shell, config).run()
+            node = getattr(module, CLASSES[name])(shell, config)
+            settle_garbage_collector()
+            shell.catch_signals()
+            shell.log("ready")
+            node.run()
     finally:
         shell.close()
     return shell.stop_signal

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,7 +17,9 @@ from rlvio_ros.config import Config
 from rlvio_ros.errors import InputError
 from rlvio_ros.mapping.mapper import NOT_LOCALISED
 from rlvio_ros.mapping.messages import MapCorrection, PoseHint
+from rlvio_ros.measurements import Image
 from rlvio_ros.nodes import qos, topics
+from rlvio_ros.nodes.base_link import Mount
 from rlvio_ros.nodes.messages import fix_message, transform_message
 from rlvio_ros.nodes.saving import attempt, check_out, new_folder
 from rlvio_ros.nodes.sensor_input import SensorInput
@@ -40,6 +43,7 @@ class MapperNode(StageNode):
         super().__init__(shell, config, self._mapper)
         node, settings = shell.node, config.ros
         self._folder: Path | None = None
+        self._imu_frame = ""
         # The visual node reports on the cameras, so these are not among `sensors`.
         self._cameras = [
             SensorInput(
@@ -47,7 +51,7 @@ class MapperNode(StageNode):
                 f"cameras.{index}",
                 CameraFrontEnd(config, index),
                 wire.IMAGE_TYPES,
-                self._mapper_only,
+                self._take_picture,
                 spacing_s=_PICTURE_SPACING_S,
             )
             for index in range(len(config.cameras) if config.visual_odometry.enabled else 0)
@@ -58,6 +62,7 @@ class MapperNode(StageNode):
                 SensorInput(shell, "gnss", front_end, (wire.FIX,), self.take, self._now_ns)
             )
             self._fix = node.create_publisher(NavSatFix, topics.public("fix"), qos.OUTPUT)
+        shell.subscribe_to(Mount, self._learn_mount, qos.LATEST)
         self._tf = TfOutlet(shell, settings, settings.map_frame, settings.odom_frame)
         self._correction = node.create_publisher(
             TransformStamped, topics.public("map_to_odom"), qos.OUTPUT
@@ -75,7 +80,7 @@ class MapperNode(StageNode):
         self._correction.publish(transform_message(message.stamp_ns, *frames, message.T_map_odom))
         self._tf.send(message.stamp_ns, message.T_map_odom)
         if message.fix and self.config.gnss.topic:
-            self._fix.publish(fix_message(message.fix, settings.base_frame))
+            self._fix.publish(fix_message(message.fix, self._imu_frame))
 
     def tick(self) -> None:
         """Also look after TF and the cameras."""
@@ -95,17 +100,26 @@ class MapperNode(StageNode):
         is_saved, text = attempt(self._save)
         self.shell.log(text, OK if is_saved else WARN)
 
+    def _learn_mount(self, mount: Mount) -> None:
+        self._imu_frame = mount.imu_frame
+        if mount.is_known:  # perhaps only from TF; it gives a hint's heading its meaning
+            rows = tuple(map(tuple, mount.T_base_imu.tolist()))
+            imu = self.config.imu.model_copy(update={"T_base_imu": rows})
+            self._mapper.config = self.config.model_copy(update={"imu": imu})
+
     def _now_ns(self) -> int | None:
         return self.state.stamp_ns if self.state else None
 
-    def _mapper_only(self, message: Any) -> None:
-        if type(message) in self._mapper.inputs:
+    def _take_picture(self, message: Any) -> None:
+        if isinstance(message, Image):
             self._mapper.push(message)
 
     def _hint(self, message: PoseWithCovarianceStamped) -> None:
         frame, position = message.header.frame_id.lstrip("/"), message.pose.pose.position
         if frame == self.config.ros.map_frame:
-            self.take(PoseHint(np.array([position.x, position.y, position.z])))
+            q = message.pose.pose.orientation
+            heading_rad = math.atan2(2 * (q.w * q.z + q.x * q.y), 1 - 2 * (q.y * q.y + q.z * q.z))
+            self.take(PoseHint(np.array([position.x, position.y, position.z]), heading_rad))
         else:
             wanted = self.config.ros.map_frame
             text = f"Ignoring an initial pose in '{frame}'. Set RViz's fixed frame to {wanted}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -14,11 +15,13 @@ from rclpy.exceptions import InvalidTopicNameException
 from rlvio_ros.errors import InputError
 from rlvio_ros.measurements import NS_PER_S
 from rlvio_ros.nodes import qos, topics
+from rlvio_ros.nodes.processes import IMU
 from rlvio_ros.nodes.rig import DETECTING
 from rlvio_ros.nodes.shell import TICK_S, WARN, Shell
 from rlvio_ros.nodes.stage_node import READY
 from rlvio_ros.recordings.playback import Playback
 
+_MAX_LAG_S = 0.05
 _LAST_DELIVERY = Duration(seconds=2)
 
 
@@ -29,6 +32,7 @@ class Player:
         self._shell, self._playback = shell, playback
         self._publishers: dict[str, Any] = {}
         self._rows: dict[str, tuple[str, dict[str, str]]] = {}
+        self._listener: Any = None
         skipped = []
         for topic, type_name in playback.topics.items():
             # A recording of these nodes must not pass its old poses off as theirs.
@@ -47,7 +51,7 @@ class Player:
     def wait_for_nodes(self) -> None:
         """Return when every node is ready and connected, or needs messages to detect the rig."""
         shell = self._shell
-        subscription = shell.inbox.subscribe(
+        self._listener = self._listener or shell.inbox.subscribe(
             DiagnosticArray, topics.DIAGNOSTICS, self._hear, qos.OUTPUT
         )
 
@@ -56,7 +60,9 @@ class Player:
                 shell.tell("waiting", f"Waiting for {awaited}.")
 
         shell.run(tick, until=lambda: not self._awaited())
-        shell.inbox.unsubscribe(subscription)
+        if not self._is_detecting():
+            shell.inbox.unsubscribe(self._listener)
+            self._listener = None
 
     def play(
         self,
@@ -67,13 +73,18 @@ class Player:
     ) -> None:
         """Publish from `start_s` into the recording. Static transforms from before are kept."""
         first_ns = self._playback.start_ns + round(start_s * NS_PER_S)
-        origin_s = None
+        origin_s = -math.inf
         for topic, log_ns, data in self._playback.messages(self._publishers):
             into_s = (log_ns - first_ns) / NS_PER_S
             if self._shell.stop_signal or (duration_s is not None and into_s > duration_s):
                 break
+            if self._listener:  # once the rig is detected, the nodes need time to start
+                self._shell.inbox.deliver()
+                if not self._is_detecting():
+                    self.wait_for_nodes()
             if into_s >= 0:
-                origin_s = origin_s or time.monotonic() - into_s / rate
+                # After a stall the schedule slips, since no sensor delivers a second in one burst.
+                origin_s = max(origin_s, time.monotonic() - into_s / rate - _MAX_LAG_S)
                 self._sleep_until(origin_s + into_s / rate)
             elif topic != topics.TF_STATIC:
                 continue
@@ -110,14 +121,16 @@ class Player:
             if owner.rpartition("/")[2] == topics.PREFIX:
                 self._rows[subject] = status.message, {kv.key: kv.value for kv in status.values}
 
+    def _is_detecting(self) -> bool:
+        return "health" in self._rows and self._rows["health"][1].get("reason") == DETECTING
+
     def _awaited(self) -> str:
         """What is not ready yet, or nothing."""
         if "health" not in self._rows:
             return "the nodes (`rlvio up` or `ros2 launch`); --no-wait plays without them"
-        health = self._rows["health"][1]
-        if health.get("reason") == DETECTING:
+        if self._is_detecting():
             return ""
-        nodes = health.get("nodes", "").split()
+        nodes = self._rows["health"][1].get("nodes", IMU).split()
         if late := [name for name in nodes if self._rows.get(name, ("",))[0] != READY]:
             return ", ".join(late)
         readers = Counter(values.get("topic") for _, values in self._rows.values())

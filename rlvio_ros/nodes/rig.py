@@ -23,7 +23,7 @@ from rlvio_ros.sensors import wire
 from rlvio_ros.sensors.detection import detect
 from rlvio_ros.sensors.survey import Survey
 
-DETECTING = "detecting the rig"
+DETECTING, STARTING = "detecting the rig", "starting"
 QUIET_S = 1.5
 """How long the graph must have shown nothing new before it is taken for complete."""
 
@@ -42,7 +42,14 @@ def settle_config(shell: Shell) -> Config:
     layers = read_layers(shell.node)
     config = _as_given(layers) or _agree_on_rig(shell, layers)
     declare_settings(shell.node, config)
+    if shell.name in topics.running_nodes(config):
+        _report_start(shell, STARTING, STARTING)
     return config
+
+
+def _report_start(shell: Shell, reason: str, message: str) -> None:
+    health = Status("health", WARN, Health.INITIALISING.value, {"reason": reason})
+    shell.report([health] * (shell.name == IMU) + [Status(shell.name, WARN, message)])
 
 
 def _as_given(layers: list[Layer]) -> Config | None:
@@ -69,8 +76,7 @@ def _agree_on_rig(shell: Shell, layers: list[Layer]) -> Config:
             return
         if config := survey.look():
             rigs.append(Rig(dump_config(config, only_rig=True)))
-        health = Status("health", WARN, Health.INITIALISING.value, {"reason": DETECTING})
-        shell.report([health, Status(shell.name, WARN, survey.problem or DETECTING)])
+        _report_start(shell, DETECTING, survey.problem or DETECTING)
 
     shell.log(f"The settings leave the rig open, so {IMU} detects it from the topics.")
     shell.run(tick, until=lambda: bool(rigs))

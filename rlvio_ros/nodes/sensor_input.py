@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from rclpy.exceptions import InvalidTopicNameException
@@ -36,7 +37,7 @@ class SensorInput:
         """With `spacing_s`, messages that follow another more closely are not even decoded."""
         self.key, self.front_end = key, front_end
         self.heard_s: float | None = None
-        self.first_message: tuple[str, bytes] | None = None
+        self.frame = ""  # of the first message
         self._shell, self._type_names = shell, type_names
         self._deliver, self._imu_now_ns = deliver, imu_now_ns
         self._is_optional, self._spacing_s = is_optional, spacing_s
@@ -106,7 +107,8 @@ class SensorInput:
     def _receive(self, type_name: str, data: bytes) -> None:
         now_s = time.monotonic()
         if self.heard_s is None:
-            self.first_message = type_name, data
+            with suppress(wire.CorruptMessage):
+                self.frame = str(wire.decode(type_name, data).header.frame_id).lstrip("/")
         elif now_s < self.heard_s + self._spacing_s:
             return
         self.heard_s = now_s

@@ -13,7 +13,6 @@ from rlvio_ros.nodes.epochs import EpochLog, Epochs
 from rlvio_ros.nodes.sensor_input import SensorInput
 from rlvio_ros.nodes.shell import ERROR, OK, WARN, Shell, Status
 from rlvio_ros.nodes.wire import to_message
-from rlvio_ros.runtime import settle_garbage_collector
 from rlvio_ros.sensors.streams import Fault
 
 READY = "ready"
@@ -43,9 +42,6 @@ class StageNode:
 
     def run(self) -> None:
         """Work until a signal comes, then finish what is queued."""
-        settle_garbage_collector()
-        self.shell.catch_signals()
-        self.shell.log(READY)
         try:
             self.shell.run(self.tick, self.work)
             self.shell.inbox.deliver()

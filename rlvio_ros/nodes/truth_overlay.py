@@ -51,8 +51,6 @@ class TruthOverlay:
 
     def run(self) -> None:
         """Work until a signal comes."""
-        self._shell.catch_signals()
-        self._shell.log("ready")
         while self._shell.stop_signal is None:
             self._shell.executor.spin_once(timeout_sec=TICK_S)
 

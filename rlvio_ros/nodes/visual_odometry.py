@@ -60,7 +60,7 @@ class VisualNode(StageNode):
             camera = int(np.argmax(message.cameras_used))
             if images := [image for image in self._images if image.camera == camera]:
                 image = min(images, key=lambda image: abs(image.stamp_ns - message.stamp_ns))
-                frame = self.config.ros.base_frame
+                frame = self.sensors[camera].frame
                 self._features.show(
                     lambda: image_message(message.stamp_ns, frame, draw_features(image, message))
                 )

@@ -56,9 +56,10 @@ def from_message(kind: type[Record], message: PointCloud2) -> Record:
         for field in message.fields:
             name, dtype, shape = _parse(field.name)
             values[name] = np.ndarray(shape, dtype, message.data, field.offset)
-        return _assemble(kind, "", values)
+        record: Record = _assemble(kind, "", values)
     except (KeyError, TypeError) as error:
         raise ValueError(f"the message holds no {kind.__name__}: {error}") from error
+    return record
 
 
 def _flatten(record: Any, prefix: str) -> Iterator[tuple[str, Array]]:
@@ -74,7 +75,7 @@ def _flatten(record: Any, prefix: str) -> Iterator[tuple[str, Array]]:
             yield prefix + name, np.asarray(value)
 
 
-def _assemble(record_kind: type[Record], prefix: str, values: dict[str, Array]) -> Record:
+def _assemble(record_kind: Any, prefix: str, values: dict[str, Array]) -> Any:
     arguments: dict[str, Any] = {}
     for name, kind, is_optional in _layout(record_kind):
         key = prefix + name
@@ -87,7 +88,7 @@ def _assemble(record_kind: type[Record], prefix: str, values: dict[str, Array]) 
     return record_kind(**arguments)
 
 
-def _restore(kind: type, value: Array) -> Any:
+def _restore(kind: Any, value: Array) -> Any:
     if kind is np.ndarray:
         return value
     if issubclass(kind, str | Enum):

@@ -1,0 +1,103 @@
+"""The colcon installation, and `ros2 launch` wherever that is installed."""
+
+import importlib.util
+import os
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+pytest.importorskip("rclpy")
+
+from ament_index_python.packages import get_package_prefix, get_package_share_directory
+from nav_msgs.msg import Odometry
+from nav_msgs.msg import Path as PathMessage
+from std_msgs.msg import Float32
+
+from rlvio_ros.nodes.main import CLASSES
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+
+
+def needs(*modules):
+    absent = [module for module in modules if not importlib.util.find_spec(module)]
+    return pytest.mark.skipif(bool(absent), reason=f"needs {absent}, from a full ROS 2")
+
+
+@pytest.fixture(scope="module")
+def installation(tmp_path_factory, missing):
+    """The variables that sourcing a fresh colcon build of the checkout sets."""
+    if not shutil.which("colcon"):
+        missing("colcon is not installed")
+    workspace = tmp_path_factory.mktemp("workspace")
+    build = ["colcon", "build", "--paths", CHECKOUT]
+    subprocess.run(build, cwd=workspace, check=True, capture_output=True, timeout=600)
+    source = ["bash", "-c", "source install/local_setup.bash && env -0"]
+    found = subprocess.run(source, cwd=workspace, check=True, capture_output=True, text=True)
+    variables = dict(entry.split("=", 1) for entry in found.stdout.split("\0") if entry)
+    return {name: variables[name] for name in ("AMENT_PREFIX_PATH", "PYTHONPATH")}
+
+
+@pytest.fixture
+def sourced(installation, monkeypatch, tmp_path):
+    for name, value in installation.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.chdir(tmp_path)
+
+
+def test_colcon_puts_every_file_where_ament_expects_it(sourced, graph):
+    share = Path(get_package_share_directory("rlvio_ros"))
+    programs = Path(get_package_prefix("rlvio_ros"), "lib", "rlvio_ros")
+    for name in ("rlvio", *CLASSES):
+        assert os.access(programs / name, os.X_OK), name
+    for pattern in ("package.xml", "launch/*.launch.py", "config/*.yaml", "rviz/*.rviz"):
+        names = [path.name for path in sorted(CHECKOUT.glob(pattern))]
+        assert [path.name for path in sorted(share.glob(pattern))] == names != []
+    assert list(programs.parent.glob("*/*/rlvio_ros/nodes/fastdds.xml"))
+
+    mapper = graph.start(programs / "mapper", "--ros-args", "-p", "config:=ntu_viral")
+    graph.wait_until(lambda: graph.status("map")["message"], "the installed node ran", [mapper])
+    assert mapper.press_ctrl_c() == 0
+
+
+@needs("ros2launch")
+def test_ros2_launch_starts_and_respawns_the_nodes_and_ctrl_c_saves(sourced, graph, flight):
+    odometry = graph.record(Odometry, "/rlvio/odometry")
+    launch = graph.start(
+        "ros2", "launch", "rlvio_ros", "rlvio.launch.py", "config:=ntu_viral", f"out:={graph.out}"
+    )
+    player = graph.play(flight.bag)
+    graph.wait_until(lambda: odometry.span_s > 2, "the first poses", [launch, player])
+    os.kill(launch.pid_of("visual_odometry"), signal.SIGKILL)
+    graph.wait_until(lambda: graph.health == "degraded", "health showed it", [launch, player])
+    graph.wait_until(lambda: graph.health == "ok", "the node had rejoined", [launch, player])
+    assert launch.press_ctrl_c() == 0
+    assert (graph.out / "flight_001" / "map.ply").is_file()
+    assert "Traceback" not in launch.output
+
+
+@needs("ros2launch")
+def test_ros2_launch_ends_on_bad_settings(sourced, graph):
+    launch = graph.start("ros2", "launch", "rlvio_ros", "rlvio.launch.py", "config:=ntu-viral")
+    graph.wait_until(lambda: launch.has_ended, "the refusal")
+    assert "Did you mean ntu_viral?" in launch.output
+
+
+@needs("ros2launch", "message_filters", "tf_transformations")
+def test_the_ntu_viral_launch_replays_a_bag_under_the_ground_truth(sourced, graph, flight):
+    errors = graph.record(Float32, "/rlvio/ate")
+    truth, path = (graph.record(PathMessage, f"/rlvio/{n}", 2) for n in ("truth_path", "path"))
+    arguments = (f"bag:={flight.bag}", "duration:=12", "rviz:=false", f"out:={graph.out}")
+    launch = graph.start("ros2", "launch", "rlvio_ros", "ntu_viral.launch.py", *arguments)
+    graph.wait_until(lambda: launch.has_ended, "the end of the bag")
+
+    assert launch.popen.returncode == 0
+    assert "Traceback" not in launch.output
+    assert flight.ate(graph.out / "flight_001") < 0.02
+    # Without the prism's lever arm, or with base_link taken for the IMU, it is decimetres.
+    assert len(errors) > 100
+    assert 0 < errors[-1].data < 0.02
+    prism, imu = (topic[-1].poses[0].pose.position for topic in (truth, path))
+    assert prism.z - imu.z == pytest.approx(0.273, abs=0.05)
