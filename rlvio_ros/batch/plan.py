@@ -46,7 +46,7 @@ def plan_jobs(
         variants.append((choice, settings, tree))
     jobs = []
     for name, path in recordings.items():
-        files = _file_sizes(path)
+        files = _file_states(path, out.absolute())
         for choice, settings, tree in variants:
             label = ",".join([name, *(f"{key}={value}" for key, value in choice.items())])
             folder = out.absolute() / "runs" / _folder_name(label)
@@ -104,8 +104,10 @@ def _folder_name(label: str) -> str:
     return plain if plain == label else f"{plain}-{_digest(label)[:8]}"
 
 
-def _file_sizes(recording: Path) -> list[tuple[str, int, int]]:
-    files = sorted(recording.rglob("*")) if recording.is_dir() else [recording]
+def _file_states(recording: Path, out: Path) -> list[tuple[str, int, int]]:
+    ours = {out / "runs", out / "table.csv", out / "table.md"}
+    inside = (path for path in recording.rglob("*") if ours.isdisjoint((path, *path.parents)))
+    files = sorted(inside) if recording.is_dir() else [recording]
     stats = ((path.name, path.stat()) for path in files if path.is_file())
     return [(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats]
 

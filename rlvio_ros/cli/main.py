@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import importlib.util
 import sys
 from typing import Annotated
 
@@ -43,8 +42,7 @@ def build_app() -> typer.Typer:
     )
     app.callback()(_overview)
     for name in COMMANDS:
-        if importlib.util.find_spec(f"rlvio_ros.cli.{name}"):
-            app.command(name)(importlib.import_module(f"rlvio_ros.cli.{name}").command)
+        app.command(name)(importlib.import_module(f"rlvio_ros.cli.{name}").command)
     return app
 
 
@@ -52,6 +50,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Run `rlvio` and exit: with 0 on success, 2 for bad input and 1 for anything else."""
     try:
         build_app()(arguments, prog_name="rlvio")
+    except SystemExit as stop:
+        sys.exit(stop.code if stop.code in (None, 0, 2) else 1)  # typer's for Ctrl-C is 130
     except InputError as error:
         warn(f"error: {error}")
         sys.exit(2)

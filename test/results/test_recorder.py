@@ -66,6 +66,9 @@ def test_only_frames_with_information_count_as_a_sensors_contribution(recorder):
     used = {name: sensor["used"] for name, sensor in summary["sensors"].items()}
     assert used == {"imu": 0, "lidars.0": 20, "lidars.1": 0, "cameras.0": 0, "cameras.1": 10}
     assert summary["structure"]["unstructured_frames"] == 5
+    streams = {topic: {"messages": 20} for topic in ("/left/image_raw", "/right/image_raw")}
+    (warning,) = warnings(summary | {"streams": streams})
+    assert "Nothing of cameras.0 was used" in warning
 
 
 def test_a_restart_begins_new_files_and_is_never_called_continuous(recorder):

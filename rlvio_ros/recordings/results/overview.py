@@ -24,6 +24,13 @@ def warnings(summary: dict[str, Any]) -> list[str]:
             f"Tracking was lost for {health['seconds']['lost']:.1f} s. "
             "Poses from then on may be far off."
         )
+    for name, sensor in summary["sensors"].items():
+        received = summary.get("streams", {}).get(sensor["topic"], {}).get("messages")
+        if received and not sensor["used"]:
+            found.append(
+                f"Nothing of {name} was used, though {sensor['topic']} had {received:,} messages. "
+                "`rlvio doctor` checks their quality."
+            )
     return found
 
 
