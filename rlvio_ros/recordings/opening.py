@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import tempfile
 from collections.abc import Sequence
@@ -21,9 +22,11 @@ from rlvio_ros.sensors.detection import with_recognised_preset
 from rlvio_ros.sensors.survey import Survey
 
 _KINDS = "a ROS 1 bag, a ROS 2 bag (sqlite3 or MCAP) or a KITTI raw drive"
-_BAG_NAME = re.compile(r"(.*?)((?:_[-\d]{19})?_\d+)?\.(bag(?:\.active)?|(?:db3|mcap)(?:\.zstd)?)")
+_BAG_NAME = re.compile(
+    r"(.*?)(?:(?:_[-\d]{19})?_(?:0|[1-9]\d*))?\.(bag(?:\.active)?|(?:db3|mcap)(?:\.zstd)?)"
+)
 _SEARCH_DEPTH = 3
-_MAX_SPLIT_PAUSE_NS = 5_000_000_000
+_MAX_OVERLAP_NS, _MAX_PAUSE_NS = 1_000_000_000, 5_000_000_000
 _NTU_VIRAL_FILES = ("camera_left", "camera_right", "lidar_horz", "lidar_vert", "leica_prism")
 
 
@@ -32,7 +35,7 @@ def find_recordings(folder: Path, depth: int = _SEARCH_DEPTH) -> list[Path]:
     if not folder.is_dir() or kitti.is_drive(folder):
         return [folder]
     files = _bag_files(folder)
-    if (len(files) > 1 and _are_parts(files)) or ((folder / "metadata.yaml").is_file() and files):
+    if files and ((folder / "metadata.yaml").is_file() or (files[1:] and _are_parts(files))):
         return [folder]
     below = [path for path in sorted(folder.iterdir()) if path.is_dir() and depth]
     return files + [found for path in below for found in find_recordings(path, depth - 1)]
@@ -45,10 +48,17 @@ def _bag_files(folder: Path) -> list[Path]:
 
 
 def _are_parts(files: list[Path]) -> bool:
-    """Recorders number parts 0, 1, 2, whereas a dataset's flights are 01, 02 or far apart."""
-    names = [match for path in files if (match := _BAG_NAME.fullmatch(path.name))]
-    numbers = {name[2].rpartition("_")[2] for name in names if name[2]}
-    return len({name[1] for name in names}) == 1 and numbers == set(map(str, range(len(files))))
+    """Flights are numbered just as parts are, but only a part takes up where another ends."""
+    spans_ns = []
+    for file in files:
+        with contextlib.suppress(InputError, OSError):
+            part = _open_bag(file)
+            spans_ns.append((part.start_ns, part.end_ns))
+    pauses_ns = [after[0] - before[1] for before, after in pairwise(sorted(spans_ns))]
+    # A recorder that loses power as it splits leaves a last part with nothing whole in it.
+    has_one_name = len({_BAG_NAME.sub(r"\1", file.name) for file in files}) == 1
+    is_readable = len(spans_ns) >= len(files) - has_one_name
+    return is_readable and all(-_MAX_OVERLAP_NS < pause < _MAX_PAUSE_NS for pause in pauses_ns)
 
 
 def open_source(path: Path) -> Source:
@@ -60,26 +70,13 @@ def open_source(path: Path) -> Source:
         if not found:
             raise InputError(f"{path} holds no recording. Give {_KINDS}.")
         if len(found) > 1:
-            return _open_consecutive(path, found)
+            choices = "".join(f"\n  {choice}" for choice in found)
+            raise InputError(
+                f"{path} holds {len(found)} recordings. Give one, or use `rlvio batch`:{choices}"
+            )
         return kitti.open_drive(found[0]) if kitti.is_drive(found[0]) else _open_bag(found[0])
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}.") from None
-
-
-def _open_consecutive(folder: Path, found: list[Path]) -> Source:
-    """Files with other names are still one recording if each takes up where another ends."""
-    if all(path.is_file() and path.parent == folder for path in found):
-        parts = sorted((_open_bag(path) for path in found), key=lambda part: part.start_ns)
-        if all(
-            -_MAX_SPLIT_PAUSE_NS / 5 < after.start_ns - before.end_ns < _MAX_SPLIT_PAUSE_NS
-            and after.types.keys() & before.types.keys()
-            for before, after in pairwise(parts)
-        ):
-            return _open_bag(folder)
-    choices = "".join(f"\n  {path}" for path in found)
-    raise InputError(
-        f"{folder} holds {len(found)} recordings. Give one, or use `rlvio batch`:{choices}"
-    )
 
 
 def _open_bag(path: Path) -> Source:

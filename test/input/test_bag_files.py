@@ -142,6 +142,19 @@ def test_split_parts_are_one_recording(tmp_path, storage, name):
     assert stamps(read(folder)) == all_stamps(2)
 
 
+def test_an_empty_last_part_is_left_out_with_a_warning(tmp_path):
+    Maker("ros1").write(tmp_path / "flight_0", Maker("ros1").flight())
+    (tmp_path / "flight_1.bag.active").touch()
+    items = read(tmp_path)
+    assert stamps(items) == all_stamps(2) and "Leaving out a part" in said(items)
+
+
+def test_numbered_flights_of_the_same_hour_are_no_parts(tmp_path):
+    for seed in 0, 1:
+        Maker("ros1").write(tmp_path / f"courtyard_{seed}", Maker("ros1").flight())
+    assert len(find_recordings(tmp_path)) == 2
+
+
 def test_separate_flights_in_one_folder_are_listed_not_joined(tmp_path):
     maker = Maker("ros1")
     for i in (1, 2):
