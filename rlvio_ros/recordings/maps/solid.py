@@ -76,7 +76,8 @@ def scene(atlas: Atlas) -> tuple[Any, Any]:
         o3d.utility.Vector2iVector(np.column_stack([starts, starts + 1])),
     )
     cloud = _cloud(o3d, atlas)
-    cloud.normals = o3d.utility.Vector3dVector()
+    if cloud.has_points():  # lit by its normals, a grey cloud shows its shape
+        cloud.estimate_normals(o3d.geometry.KDTreeSearchParamKNN(12))
     return cloud, track.paint_uniform_color([1.0, 0.1, 0.1])
 
 
@@ -95,10 +96,10 @@ def show(atlas: Atlas) -> None:
     for geometry in geometries:
         window.add_geometry(geometry)
     options, camera = window.get_render_option(), window.get_view_control()
-    options.point_size, options.background_color = 2.0, np.array([0.05, 0.07, 0.12])
+    options.point_size, options.background_color = 3.0, np.array([0.05, 0.07, 0.12])
     camera.set_up([0, 0, 1])
     camera.set_front([-0.4, -0.4, 0.8])
-    camera.set_zoom(0.45)
+    camera.set_zoom(0.3)
     window.run()
     window.destroy_window()
 
