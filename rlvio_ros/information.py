@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
+from rlvio_ros.compiled import kernel
 from rlvio_ros.geometry import skew
 from rlvio_ros.measurements import CALIBRATION_SIZE, Array, Information
 
@@ -122,7 +122,7 @@ def calibration_jacobian(R_world_body: Array, lever: Array, twist: Array) -> Arr
     return jacobian
 
 
-@njit(cache=True)
+@kernel
 def _step_poses(poses: Array, steps: Array) -> Array:
     for n in range(len(poses)):
         x, y, z = steps[n, 0], steps[n, 1], steps[n, 2]
@@ -138,7 +138,7 @@ def _step_poses(poses: Array, steps: Array) -> Array:
     return poses
 
 
-@njit(cache=True)
+@kernel
 def _pose_steps(starts: Array, ends: Array) -> Array:
     steps = np.zeros((len(starts), 6))
     for n in range(len(starts)):

@@ -6,9 +6,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from rlvio_ros import information
+from rlvio_ros.compiled import kernel
 from rlvio_ros.geometry import make_transform
 from rlvio_ros.measurements import NS_PER_S, Array, FusedState, ImuBatch
 
@@ -128,7 +128,7 @@ def _integrate(
     return _trapezoid(times_s, unbiased, R, state.velocity.copy(), state.gravity.copy())
 
 
-@njit(cache=True)
+@kernel
 def _slice(stamps_ns: Array, samples: Array, start_ns: int, end_ns: int) -> tuple[Array, Array]:
     first = last = len(stamps_ns)
     while last > 0 and stamps_ns[last - 1] >= end_ns:
@@ -152,7 +152,7 @@ def _slice(stamps_ns: Array, samples: Array, start_ns: int, end_ns: int) -> tupl
     return times_s, values
 
 
-@njit(cache=True)
+@kernel
 def _trapezoid(
     times_s: Array, samples: Array, R: Array, velocity: Array, gravity: Array
 ) -> tuple[Array, Array, Array]:

@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
+from rlvio_ros.compiled import inlined, kernel
 from rlvio_ros.measurements import Array
 
 COLUMNS, ROWS = 512, 256
@@ -19,7 +19,7 @@ REACH = 4
 """Cells within which a neighbour is looked for."""
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@inlined
 def _turns(y: float, x: float) -> float:
     """`atan2` in turns, good to 0.01 degrees and several times faster."""
     small, large = min(abs(x), abs(y)), max(abs(x), abs(y))
@@ -31,7 +31,7 @@ def _turns(y: float, x: float) -> float:
     return -turns if y < 0 else turns
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def average(
     points: Array, times_s: Array, min_range: float, max_range: float, grid: Array
 ) -> tuple[Array, Array]:
@@ -73,7 +73,7 @@ def average(
     return features, cells[:count]
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@inlined
 def neighbour(grid: Array, row: int, column: int, side: int) -> tuple[int, int]:
     """The next cell along a row, and how many columns away it is."""
     for step in range(1, REACH + 1):

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import numpy as np
-from numba import njit
 
+from rlvio_ros.compiled import kernel
 from rlvio_ros.lidar.cells import CELL_RAD, COLUMNS, REACH, ROWS, average, neighbour
 from rlvio_ros.measurements import Array, Scan
 
@@ -47,11 +48,16 @@ class FeatureExtractor:
 
 def spread_indices(count: int, wanted: int) -> Array:
     """`wanted` rising indices below `count`, evenly spread but with no period."""
-    steps = np.arange(wanted)
-    return np.asarray(((steps + steps * 0.6180339887 % 1) * (count / wanted)).astype(np.intp))
+    return np.asarray((_jittered(wanted) * (count / wanted)).astype(np.intp))
 
 
-@njit(cache=True, fastmath=True)
+@cache
+def _jittered(count: int) -> Array:
+    steps = np.arange(count)
+    return np.asarray(steps + steps * 0.6180339887 % 1)
+
+
+@kernel
 def _centre_thin_objects(features: Array, cells: Array, grid: Array) -> tuple[Array, Array]:
     """Replace each row of returns from a trunk or a pole by one point on its axis.
 
@@ -98,7 +104,7 @@ def _centre_thin_objects(features: Array, cells: Array, grid: Array) -> tuple[Ar
     return is_thin, is_kept
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _classify(features: Array, cells: Array, grid: Array, is_thin: Array) -> None:
     ranges, sharp = np.empty(len(features)), np.zeros(len(features), np.bool_)
     for i in range(len(features)):

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
+from rlvio_ros.compiled import inlined, kernel
 from rlvio_ros.config.estimator import LidarOdometryConfig
 from rlvio_ros.lidar import surfaces as s
 from rlvio_ros.lidar import voxels
 from rlvio_ros.lidar.features import EDGE
-from rlvio_ros.lidar.voxels import EDGE_LEVEL, SURFACE_LEVELS, WAYS
+from rlvio_ros.lidar.voxels import EDGE_LEVEL, KEY, SLOT, SURFACE_LEVELS, WAYS
 from rlvio_ros.measurements import Array
 
 SETTLED_COUNT = 400
@@ -23,6 +23,7 @@ TICK_M = 1e-6
 MATCH_ERROR_WEIGHT = 4.0
 """A model's own error is shared by all the points that match it, so it does not average out."""
 LEVEL_PENALTY = 1.15
+CLEAN_SIGMA_M, CLEAN_COUNT = 0.018, 60
 
 
 class LocalMap:
@@ -31,15 +32,16 @@ class LocalMap:
     def __init__(self, config: LidarOdometryConfig) -> None:
         slots = config.max_voxels // WAYS * WAYS
         self._finest = config.voxel_size_m
-        self._keys = np.full(slots, 0, np.int64)
+        self._table = np.full((slots, 2), 0, np.int64)
         self._seen = np.full(slots, 0.0)
         self._moments = np.full((slots, s.MOMENTS), 0.0)
         self.models = np.full((slots, s.MODEL), 0.0)
-        self._ticks, self._now = 0, 0.0
+        self._used, self._ticks, self._now = 0, 0, 0.0
 
     def clear(self) -> None:
         """Forget everything."""
-        self._keys.fill(0)
+        self._table.fill(0)
+        self._used = 0
 
     def age(self, drift_m: float) -> None:
         """Start a frame. The map's clock is the pose's expected drift."""
@@ -48,15 +50,15 @@ class LocalMap:
 
     def insert(self, points: Array, kinds: Array, viewpoint: Array) -> None:
         """Add points in the world frame."""
-        tables = self._keys, self._seen, self._moments, self.models
-        _insert(*tables, self._finest, self._now, points, kinds, viewpoint)
+        tables = self._table, self._seen, self._moments, self.models
+        self._used = _insert(*tables, self._used, self._finest, self._now, points, kinds, viewpoint)
 
     def match(self, points: Array, kinds: Array, shape: int, slack_m: float) -> Array:
         """For each point the slot of its best model, or -1.
 
         `shape` is the roughest surface to accept, and `slack_m` how far off the points may be.
         """
-        tables = self._keys, self._seen, self.models
+        tables = self._table, self._seen, self.models
         return np.asarray(_match(*tables, self._finest, self._now, points, kinds, shape, slack_m))
 
     def planes(self, slots: Array, origin: Array) -> Array:
@@ -65,22 +67,24 @@ class LocalMap:
 
     def points(self) -> Array:
         """The centres of the finest voxels."""
-        finest = (self._keys >> 60 == 1) & (self._seen > self._now - STALE_DRIFT_M)
-        return np.asarray(self.models[finest, s.MEAN : s.MEAN + 3])
+        slots = self._table[self._table[:, KEY] >> 60 == 1, SLOT]
+        fresh = slots[self._seen[slots] > self._now - STALE_DRIFT_M]
+        return np.asarray(self.models[fresh, s.MEAN : s.MEAN + 3])
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _insert(
-    keys: Array,
+    table: Array,
     seen: Array,
     moments: Array,
     models: Array,
+    used: int,
     finest: float,
     now: float,
     points: Array,
     kinds: Array,
     viewpoint: Array,
-) -> None:
+) -> int:
     rays = np.empty((len(points), 3))
     for i in range(len(points)):
         x, y, z = (
@@ -91,23 +95,28 @@ def _insert(
         scale = 1 / (math.sqrt(x * x + y * y + z * z) + 1e-9)
         rays[i, 0], rays[i, 1], rays[i, 2] = x * scale, y * scale, z * scale
     slots = np.empty(len(points), np.int64)
-    for level in range(EDGE_LEVEL + 1):
+    is_done = np.zeros(len(points), np.bool_)
+    for level in range(EDGE_LEVEL, -1, -1):
         size, touched, last_key, slot = voxels.voxel_size(level, finest), 0, 0, 0
         settled = SETTLED_COUNT * (size / finest) ** 2
         for i in range(len(points)):
-            if level == EDGE_LEVEL and kinds[i] != EDGE:
+            if is_done[i] or (level == EDGE_LEVEL and kinds[i] != EDGE):
                 continue
             key = voxels.voxel_key(points[i, 0], points[i, 1], points[i, 2], level, finest)
             if key != last_key:
-                slot, last_key = voxels.slot_for(keys, seen, key), key
-                if keys[slot] != key or seen[slot] < now - STALE_DRIFT_M:
-                    keys[slot] = key
+                entry, last_key = voxels.entry_for(table, seen, key), key
+                if table[entry, KEY] == 0:
+                    table[entry, SLOT], used = used, used + 1
+                slot = table[entry, SLOT]
+                if table[entry, KEY] != key or seen[slot] < now - STALE_DRIFT_M:
+                    table[entry, KEY], models[slot, s.SHAPE] = key, s.NOTHING
                     for k in range(s.MOMENTS):
                         moments[slot, k] = 0.0
                     for k in range(3):
                         moments[slot, s.ORIGIN + k] = points[i, k]
                 seen[slot], slots[touched] = now, slot
                 touched += 1
+            is_done[i] = _explains(models, slot, points[i, 0], points[i, 1], points[i, 2])
             if moments[slot, s.COUNT] >= settled:
                 continue
             moments[slot, s.COUNT] += 1
@@ -122,9 +131,10 @@ def _insert(
         for slot in slots[:touched]:
             if moments[slot, s.COUNT] > 1.1 * moments[slot, s.FITTED]:
                 s.fit(moments[slot], models[slot], level == EDGE_LEVEL, size)
+    return used
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@inlined
 def along(models: Array, slot: int, axis: int, x: float, y: float, z: float) -> float:
     """A point's distance from a model's mean along one of its axes."""
     first = s.AXES + 3 * axis
@@ -135,14 +145,14 @@ def along(models: Array, slot: int, axis: int, x: float, y: float, z: float) -> 
     )
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@inlined
 def thickness(models: Array, slot: int, axis: int) -> float:
     """The variance along a short axis, which a few points must not be trusted to make small."""
     count = models[slot, s.SUPPORT]
     return float((models[slot, s.VARIANCES + axis] * count + 6 * 0.02**2) / (count + 3))
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@inlined
 def leverage(models: Array, slot: int, x: float, y: float, z: float) -> float:
     """The squared distance from a model's centre along it, in units of its own spread."""
     spread = along(models, slot, 2, x, y, z) ** 2 / models[slot, s.VARIANCES + 2]
@@ -151,9 +161,20 @@ def leverage(models: Array, slot: int, x: float, y: float, z: float) -> float:
     return float(spread)
 
 
-@njit(cache=True, fastmath=True)
+@inlined
+def _explains(models: Array, slot: int, x: float, y: float, z: float) -> bool:
+    """Whether a point lies on a plane so clean that smaller voxels could add nothing."""
+    return bool(
+        models[slot, s.SHAPE] == s.FLAT
+        and models[slot, s.VARIANCES] < CLEAN_SIGMA_M**2
+        and models[slot, s.SUPPORT] > CLEAN_COUNT
+        and abs(along(models, slot, 0, x, y, z)) < 4 * CLEAN_SIGMA_M
+    )
+
+
+@kernel
 def _match(
-    keys: Array,
+    table: Array,
     seen: Array,
     models: Array,
     finest: float,
@@ -164,18 +185,18 @@ def _match(
     slack: float,
 ) -> Array:
     matches, best = np.full(len(points), -1, np.int64), np.full(len(points), 1e30)
-    for level in range(EDGE_LEVEL + 1):
+    for level in range(EDGE_LEVEL, -1, -1):
         size, last_key, slot = voxels.voxel_size(level, finest), 0, -1
         if size < 2 * slack and level != SURFACE_LEVELS - 1:
             continue
         penalty = 1.0 if level == EDGE_LEVEL else LEVEL_PENALTY**level
         for i in range(len(points)):
-            if level == EDGE_LEVEL and kinds[i] != EDGE:
+            if best[i] == 0 or (level == EDGE_LEVEL and kinds[i] != EDGE):
                 continue
             x, y, z = points[i, 0], points[i, 1], points[i, 2]
             key = voxels.voxel_key(x, y, z, level, finest)
             if key != last_key:
-                slot, last_key = voxels.find(keys, key), key
+                slot, last_key = voxels.find(table, key), key
                 if slot >= 0 and seen[slot] < now - STALE_DRIFT_M:
                     slot = -1
             if slot < 0 or models[slot, s.SHAPE] == s.NOTHING:
@@ -189,11 +210,11 @@ def _match(
             variance = thickness(models, slot, 1 if level == EDGE_LEVEL else 0)
             variance *= penalty * (1 + MATCH_ERROR_WEIGHT * (1 + spread) / models[slot, s.SUPPORT])
             if variance < best[i]:
-                matches[i], best[i] = slot, variance
+                matches[i], best[i] = slot, 0.0 if _explains(models, slot, x, y, z) else variance
     return matches
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _planes(models: Array, slots: Array, x: float, y: float, z: float) -> Array:
     planes = np.zeros((len(slots), 4))
     for i, slot in enumerate(slots):

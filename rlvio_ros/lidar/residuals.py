@@ -7,8 +7,8 @@ and would pull every estimate towards standing still.
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
+from rlvio_ros.compiled import inlined, kernel
 from rlvio_ros.lidar import surfaces as s
 from rlvio_ros.lidar.local_map import MATCH_ERROR_WEIGHT, along, leverage, thickness
 from rlvio_ros.measurements import Array
@@ -21,7 +21,7 @@ INLIER_SIGMAS = 3.0
 AXIS_FLOOR_RAD = 0.01
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def accumulate(
     models: Array, matches: Array, points: Array, times_s: Array, origin: Array, slack: float
 ) -> tuple[Array, Array, Array, Array]:
@@ -62,7 +62,7 @@ def accumulate(
     return products[:9, :9], products[:9, 9], _gram(phantoms, phantom_count), inliers
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@inlined
 def _write_row(
     rows: Array,
     row: int,
@@ -85,7 +85,7 @@ def _write_row(
     rows[3, row], rows[4, row], rows[5, row] = a, b, c
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _gram(rows: Array, count: int) -> Array:
     products = np.empty((len(rows), len(rows)))
     for j in range(len(rows)):

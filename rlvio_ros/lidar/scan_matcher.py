@@ -169,7 +169,7 @@ class ScanMatcher:
         turn = T_guess[:3, :3] @ prediction.T_world_body[:3, :3].T
         path = Path(path.times_s, turn @ path.rotations, path.offsets @ turn.T, path.twist)
         clouds = [self._cloud(sweep, state, path) for sweep in sweeps]
-        self._monitor.update(clouds[0].points, clouds[0].kinds)
+        self._monitor.update(clouds[0].points, clouds[0].kinds, sweeps[0].kept_share)
         is_structured = self._is_structured()
         method = Method(
             roughest=surfaces.FLAT if is_structured else surfaces.GAUSSIAN,

@@ -6,8 +6,8 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from rlvio_ros.compiled import kernel
 from rlvio_ros.config import Config
 from rlvio_ros.lidar.features import FeatureExtractor, spread_indices
 from rlvio_ros.measurements import NS_PER_S, Array, Scan
@@ -24,6 +24,7 @@ class Sweep:
     lidar: int
     features: Array  # x, y, z in the sensor, seconds from the frame's stamp, kind
     is_new: Array  # False for the points that the previous frame has used too
+    kept_share: float = 1.0  # of the features, those that thinning has left
 
 
 @dataclass
@@ -85,10 +86,11 @@ class Segmenter:
         if not parts or stamp_ns - start_ns > 2 * LONGEST_SWEEP_NS:
             return None
         features = np.concatenate(parts)
+        kept_share = self._max_points / max(len(features), self._max_points)
         if len(features) > self._max_points:
             features = features.take(spread_indices(len(features), self._max_points), axis=0)
         is_new = features[:, 3] > previous_s
-        return Sweep(self._lidar, features, is_new) if is_new.any() else None
+        return Sweep(self._lidar, features, is_new, kept_share) if is_new.any() else None
 
     def _within(self, buffered: _Buffered, start_ns: int, end_ns: int, stamp_ns: int) -> Array:
         scan, sensor = buffered.scan, self._sensor
@@ -110,7 +112,7 @@ def deskew(sweep: Sweep, T_body_lidar: Array, path: Path) -> Array:
     return np.asarray(_deskew(sweep.features, path.times_s, rotations, offsets))
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _deskew(features: Array, times_s: Array, rotations: Array, offsets: Array) -> Array:
     points = np.empty((len(features), 3))
     n = 0

@@ -10,8 +10,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
+from rlvio_ros.compiled import kernel
 from rlvio_ros.lidar.features import EDGE, PLANE
 from rlvio_ros.measurements import Array
 
@@ -19,7 +19,7 @@ SECTORS = 12
 BANDWIDTH_M = 0.5
 RANGE_SCALE_M = 60.0
 SATURATION = 3.0
-ENTER, LEAVE = 0.2, 0.15
+ENTER, LEAVE = 0.42, 0.36
 SMOOTHING = 0.2
 
 
@@ -31,27 +31,27 @@ class StructureMonitor:
         self.is_structured = False
         self._smoothing = 1.0
 
-    def update(self, points: Array, kinds: Array) -> None:
+    def update(self, points: Array, kinds: Array, kept_share: float) -> None:
         """Take a sweep whose axes are level and whose origin is the vehicle."""
-        self.score += self._smoothing * (structure_score(points, kinds) - self.score)
+        self.score += self._smoothing * (structure_score(points, kinds, kept_share) - self.score)
         self._smoothing = SMOOTHING
         self.is_structured = self.score > (LEAVE if self.is_structured else ENTER)
 
 
-def structure_score(points: Array, kinds: Array) -> float:
-    """The score of one sweep."""
+def structure_score(points: Array, kinds: Array, kept_share: float = 1.0) -> float:
+    """The score of one sweep, thinned to `kept_share` of its points."""
     edges = points[kinds == EDGE]
     turns = np.arctan2(edges[:, 1], edges[:, 0]) / (2 * np.pi) + 0.5
     sectors = np.minimum(turns * SECTORS, SECTORS - 1).astype(np.int64)
     order = np.argsort(sectors, kind="stable")
     bounds = np.searchsorted(sectors[order], np.arange(SECTORS + 1))
-    landmarks = _densest_clusters(edges[order], bounds)
+    landmarks = _densest_clusters(edges[order], bounds) / kept_share
     # Foliage is full of edges too, but there they bound no surface.
     smooth_share = np.count_nonzero(kinds == PLANE) / max(len(kinds), 1)
     return float(smooth_share**2 * np.mean(1 - np.exp(-landmarks / SATURATION)))
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _densest_clusters(edges: Array, bounds: Array) -> Array:
     """For each sector, the range-weighted size of the largest cluster that mean shift finds."""
     sizes = np.zeros(len(bounds) - 1)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 
-from numba import njit
-
+from rlvio_ros.compiled import kernel
 from rlvio_ros.measurements import Array
 
 # A voxel's moments: count, count when last fitted, origin, sums, sums of products, summed rays.
@@ -20,7 +19,7 @@ LEAST_WIDTH_M = 0.05
 LEAST_INCIDENCE = 0.05
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def fit(moments: Array, model: Array, is_edge: bool, size: float) -> None:
     """Refresh one voxel's model from its moments."""
     count = moments[FITTED] = moments[COUNT]
@@ -57,7 +56,7 @@ def fit(moments: Array, model: Array, is_edge: bool, size: float) -> None:
         model[SHAPE] = GAUSSIAN
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def principal_axes(
     xx: float, xy: float, xz: float, yy: float, yz: float, zz: float, model: Array
 ) -> None:
@@ -80,7 +79,7 @@ def principal_axes(
     model[AXES + 6], model[AXES + 7], model[AXES + 8] = lx, ly, lz
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _null_vector(
     xx: float, xy: float, xz: float, yy: float, yz: float, zz: float
 ) -> tuple[float, float, float]:

@@ -1,13 +1,14 @@
-"""A hash table of voxels whose size is fixed. A full bucket gives up its least recently seen one."""
+"""A hash table of voxels, of fixed size. A full bucket gives up its least recently seen one."""
 
 from __future__ import annotations
 
 import math
 
-from numba import njit
-
+from rlvio_ros.compiled import inlined
 from rlvio_ros.measurements import Array
 
+KEY, SLOT = 0, 1
+"""An entry names a slot. Slots are handed out in turn, so neighbours lie close in memory."""
 WAYS = 8
 SURFACE_LEVELS = 4
 """Levels 0 to 3 hold surfaces in voxels that double in size."""
@@ -15,13 +16,13 @@ EDGE_LEVEL = 4
 """Holds edge points, in voxels as large as those of level 1."""
 
 
-@njit(cache=True, inline="always")
+@inlined
 def voxel_size(level: int, finest: float) -> float:
     """The length of a level's voxels."""
     return finest * (2 if level == EDGE_LEVEL else 1 << level)
 
 
-@njit(cache=True, inline="always")
+@inlined
 def voxel_key(x: float, y: float, z: float, level: int, finest: float) -> int:
     """A positive key. Levels are staggered, so a surface never lies on a border of them all."""
     scale, shift = 1.0 / voxel_size(level, finest), 0.13 + 0.29 * level
@@ -31,31 +32,32 @@ def voxel_key(x: float, y: float, z: float, level: int, finest: float) -> int:
     return key << 20 | math.floor(z * scale + shift) & 0xFFFFF
 
 
-@njit(cache=True, inline="always")
-def _bucket(keys: Array, key: int) -> int:
+@inlined
+def _bucket(table: Array, key: int) -> int:
     mixed = ((key ^ key >> 29) * 0x2545F4914F6CDD1D) >> 32 & 0x7FFFFFFF
-    return (mixed * (len(keys) // WAYS) >> 31) * WAYS
+    return (mixed * (len(table) // WAYS) >> 31) * WAYS
 
 
-@njit(cache=True, inline="always")
-def find(keys: Array, key: int) -> int:
+@inlined
+def find(table: Array, key: int) -> int:
     """A voxel's slot, or -1."""
-    first = _bucket(keys, key)
-    for slot in range(first, first + WAYS):
-        if keys[slot] == key:
-            return slot
-        if keys[slot] == 0:
+    first = _bucket(table, key)
+    for entry in range(first, first + WAYS):
+        if table[entry, KEY] == key:
+            return int(table[entry, SLOT])
+        if table[entry, KEY] == 0:
             break
     return -1
 
 
-@njit(cache=True, inline="always")
-def slot_for(keys: Array, seen: Array, key: int) -> int:
-    """A voxel's slot, else a free one, else the one to give up."""
-    oldest = first = _bucket(keys, key)
-    for slot in range(first, first + WAYS):
-        if keys[slot] == key or keys[slot] == 0:
-            return slot
-        if seen[slot] < seen[oldest]:
-            oldest = slot
+@inlined
+def entry_for(table: Array, seen: Array, key: int) -> int:
+    """A voxel's entry, else a free one, else the one to give up."""
+    oldest = first = _bucket(table, key)
+    for entry in range(first, first + WAYS):
+        if table[entry, KEY] == key or table[entry, KEY] == 0:
+            return entry
+    for entry in range(first, first + WAYS):
+        if seen[table[entry, SLOT]] < seen[table[oldest, SLOT]]:
+            oldest = entry
     return oldest

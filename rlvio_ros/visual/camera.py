@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
+from rlvio_ros.compiled import kernel
 from rlvio_ros.config.rig import CameraConfig
 from rlvio_ros.measurements import Array
 
@@ -39,7 +39,7 @@ class Camera:
         return rays, jacobians
 
 
-@njit(cache=True)
+@kernel
 def _pixel(lens: Array, x: float, y: float) -> tuple[float, float]:
     squared = x * x + y * y
     if lens[9]:
@@ -55,7 +55,7 @@ def _pixel(lens: Array, x: float, y: float) -> tuple[float, float]:
     return lens[0] * u + lens[2], lens[1] * v + lens[3]
 
 
-@njit(cache=True)
+@kernel
 def _project(lens: Array, directions: Array) -> Array:
     pixels = np.full((len(directions), 2), -1e4)
     for i in range(len(directions)):
@@ -65,7 +65,7 @@ def _project(lens: Array, directions: Array) -> Array:
     return pixels
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _unproject(lens: Array, pixels: Array) -> tuple[Array, Array]:
     rays, jacobians = np.full((len(pixels), 2), np.nan), np.zeros((len(pixels), 2, 2))
     h = 1e-6

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
+from rlvio_ros.compiled import inlined, kernel
 from rlvio_ros.measurements import Array, RegisteredSweep
 
 CAPACITY = 80_000
@@ -44,12 +44,12 @@ class DepthCloud:
         return np.asarray(_intersect(points, neighbours, R, centre, rays))
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@inlined
 def _cell(coordinate: float) -> int:
     return min(max(int((coordinate + 1) * (GRID / 2)), 0), GRID - 1)
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _three_nearest(points: Array, R: Array, centre: Array, rays: Array) -> Array:
     # Each cell of a grid over the sphere lists the few rays whose neighbours it may hold.
     units, listed = np.empty((len(rays), 3)), np.zeros((GRID, GRID), np.uint8)
@@ -92,7 +92,7 @@ def _three_nearest(points: Array, R: Array, centre: Array, rays: Array) -> Array
     return nearest
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _intersect(points: Array, neighbours: Array, R: Array, centre: Array, rays: Array) -> Array:
     """Meet each ray with its neighbours' planes, or failing that take their own range."""
     ranges, direction = np.zeros((len(rays), 5)), np.empty(3)

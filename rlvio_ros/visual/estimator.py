@@ -120,7 +120,6 @@ class VisualEstimator:
     def _track(self, shot: Shot, view: int) -> None:
         window, tracker = self._window, self._tracker
         before = tracker.slots()
-        window.triangulate(before)
         sightings = tracker.track(self._viewpoint(shot, view), window.points(before))
         self._retire(before[~tracker.is_tracked[before]])
         window.observe(sightings.slots, view, sightings.rays, sightings.roots)
@@ -224,10 +223,7 @@ class VisualEstimator:
     ) -> VisualConstraint:
         window, slots = self._window, self._tracker.slots()
         retired, self._retired = self._retired, []
-        live = None
-        if window.frames:
-            window.triangulate(slots)
-            live = window.information(slots)
+        live = window.information(slots) if window.frames else None
         has_depth = (window.observations[slots, :, r.RANGE] * window.seen[slots]).any(axis=1)
         return VisualConstraint(
             epoch=epoch,

@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
+from rlvio_ros.compiled import inlined, kernel
 from rlvio_ros.measurements import Array
 
 RADIUS = 7
@@ -66,7 +66,7 @@ class Patches:
         return np.asarray(np.abs(strain).max(axis=(1, 2)) > 2 * MAX_STRETCH)
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@inlined
 def _sample(image: Array, x: float, y: float) -> float:
     column, row = np.uint32(x), np.uint32(y)
     u, v = x - np.float32(column), y - np.float32(row)
@@ -75,7 +75,7 @@ def _sample(image: Array, x: float, y: float) -> float:
     return top + v * (bottom - top)  # type: ignore[no-any-return]
 
 
-@njit(cache=True, fastmath=True, inline="always")
+@inlined
 def _is_inside(image: Array, x: float, y: float, half_width: float, half_height: float) -> bool:
     height, width = image.shape
     return bool(
@@ -83,7 +83,7 @@ def _is_inside(image: Array, x: float, y: float, half_width: float, half_height:
     )
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _normalise(patch: Array) -> float:
     """Make a patch zero-mean and of unit length, and return the factor that this took."""
     mean, energy = np.float32(0), np.float32(1e-6)
@@ -98,7 +98,7 @@ def _normalise(patch: Array) -> float:
     return float(scale)
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _cut(image: Array, pixels: Array) -> tuple[Array, Array]:
     """Normalised patches, and their derivatives by a shift and a warp, blind to exposure."""
     templates = np.zeros((len(pixels), AREA), np.float32)
@@ -131,7 +131,7 @@ def _cut(image: Array, pixels: Array) -> tuple[Array, Array]:
     return templates, jacobians
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _align(
     image: Array,
     templates: Array,
