@@ -59,7 +59,8 @@ def _host(name: str) -> int | None:
         if name in NODES and name not in running_nodes(config):
             shell.log("The settings give this node nothing to do, so it exits.")
         else:
-            shell.log("Starting. The first start compiles kernels, which can take a minute.")
+            if name in (IMU, VISUAL, LIDAR, FUSER):
+                shell.log("Loading kernels. The first start compiles them, for a minute or two.")
             gc.disable()  # loading makes many objects and no garbage
             module = importlib.import_module(f"rlvio_ros.nodes.{name}")
             node = getattr(module, CLASSES[name])(shell, config)

@@ -93,6 +93,7 @@ class Graph:
         self._processes, self._recordings = [], []
         self._diagnostics = self.record(DiagnosticArray, "/diagnostics")
         self._rows = {}
+        self.patience_s = PATIENCE_S
         self.healths = []  # each change of state or of the count of resets
 
     def start(self, *command):
@@ -121,7 +122,7 @@ class Graph:
         return self.status("health")["message"]
 
     def wait_until(self, condition, what, unless_ended=()):
-        deadline_s = time.monotonic() + PATIENCE_S
+        deadline_s = time.monotonic() + self.patience_s
         while True:
             has_ended = any(process.has_ended for process in unless_ended)
             self.read()

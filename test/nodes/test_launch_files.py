@@ -41,7 +41,8 @@ def installation(tmp_path_factory, missing):
 
 
 @pytest.fixture
-def sourced(installation, monkeypatch, tmp_path):
+def sourced(installation, graph, monkeypatch, tmp_path):
+    graph.patience_s = 600  # a fresh installation compiles every kernel
     for name, value in installation.items():
         monkeypatch.setenv(name, value)
     monkeypatch.chdir(tmp_path)

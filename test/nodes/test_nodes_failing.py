@@ -8,6 +8,7 @@ import pytest
 
 pytest.importorskip("rclpy")
 
+from diagnostic_msgs.msg import DiagnosticStatus
 from nav_msgs.msg import Odometry
 from rclpy.qos import ReliabilityPolicy
 from ros_graph import NO_MAPPER, ONE_OF_EACH, Driver, poses_of
@@ -118,3 +119,15 @@ def test_with_all_sensors_blind_health_is_lost_and_the_feed_stops(graph, flight)
     assert odometry.stamps_ns[-1] - feed.stamps_ns[-1] > 1.5e9
     assert odometry[-1].pose.covariance[0] > 10 * seeing.pose.covariance[0]
     assert "waiting for /left/image_raw" in graph.status("cameras.0")["message"]
+
+
+def test_a_looped_bag_is_a_reset_and_a_foreign_clock_is_named(graph, flight):
+    nodes = graph.up(*SETTINGS, "--set", "cameras.0.time_offset_s=-5000")
+    for resets in (0, 1):
+        player = graph.play(flight.bag, "--duration", 3)
+        graph.wait_until(lambda p=player: p.has_ended, "the end of the bag", [nodes])
+        assert {("ok", resets), ("degraded", resets)} & set(graph.healths)
+
+    assert "stepped back" in nodes.output
+    assert graph.status("cameras.0")["level"] == DiagnosticStatus.ERROR
+    assert "different clocks" in graph.status("cameras.0")["message"]

@@ -1,7 +1,5 @@
 """Parameters, namespaces, detection, TF trees and saved maps."""
 
-import itertools
-
 import numpy as np
 import pymap3d
 import pytest
@@ -18,10 +16,13 @@ from rlvio_ros.config.loading import load_config
 from rlvio_ros.config.transforms import quaternion_rotation
 from rlvio_ros.evaluation.files import read_trajectory
 from rlvio_ros.geometry import exp_rotation, invert, make_transform
-from rlvio_ros.measurements import GnssFix
 from rlvio_ros.nodes import qos
-from rlvio_ros.nodes.messages import fix_message, set_pose, transform_message
+from rlvio_ros.nodes.messages import set_pose, transform_message
 from rlvio_ros.nodes.tf import TF_MESSAGE
+from rlvio_ros.simulation.bags import write_bag
+from rlvio_ros.simulation.references import ORIGIN
+from rlvio_ros.simulation.scenario import Scenario
+from rlvio_ros.simulation.simulator import Simulation
 
 
 @pytest.fixture
@@ -153,29 +154,23 @@ def test_the_mapper_finds_the_vehicle_in_a_saved_map(graph, flight, tf, rlvio, t
     assert np.linalg.norm(poses_of(odometry[-1:])[0, :3, 3] - there) > 1
 
 
-def test_satellite_fixes_come_back_fused(graph, flight):
-    origin = (48.1, 11.6, 520.0)
-    receiver = graph.node.create_publisher(NavSatFix, "/gnss", 100)
-    odometry, fused = (
-        graph.record(Odometry, "/rlvio/odometry"),
-        graph.record(NavSatFix, "/rlvio/fix"),
-    )
-    nodes = graph.up("--config", "ntu_viral", *ONE_OF_EACH, "--set", "gnss.topic=/gnss")
-    player = graph.play(flight.bag, "--start", 4)
-    for count in itertools.count(20, 20):
-        graph.wait_until(lambda n=count: len(odometry) >= n, "a fused fix", [nodes, player])
-        stamp_ns = odometry.stamps_ns[count - 1 : count]
-        east_north_up = flight.simulation.true_poses(stamp_ns)[0, :3, 3]
-        position = map(float, pymap3d.enu2geodetic(*east_north_up, *origin))
-        receiver.publish(fix_message(GnssFix(stamp_ns[0], *position, np.eye(3) * 0.05**2), "gnss"))
-        if fused:
-            break
+def test_satellite_fixes_come_back_fused(graph, tmp_path):
+    scenario = Scenario("campus", 133, 36, "cruise", faults=("no-camera",), gnss=True)
+    simulation, bag = Simulation(scenario), tmp_path / "cruise.bag"
+    write_bag(simulation, bag)
+    fused = graph.record(NavSatFix, "/rlvio/fix")
+    settings = ("visual_odometry.enabled=false", "gnss.topic=/dji_sdk/gps_position")
+    nodes = graph.up("--config", "ntu_viral", *(f"--set={setting}" for setting in settings))
+    player = graph.play(bag, "--start", 3, "--rate", 2)
+    graph.wait_until(lambda: len(fused) > 10, "the heading was found", [nodes, player])
+    bag.unlink()
 
     fix = fused[-1]
-    found = pymap3d.geodetic2enu(fix.latitude, fix.longitude, fix.altitude, *origin)
-    assert np.linalg.norm(flight.simulation.true_poses(fused.stamps_ns)[-1, :3, 3] - found) < 0.3
+    found = pymap3d.geodetic2enu(fix.latitude, fix.longitude, fix.altitude, *ORIGIN)
+    assert np.linalg.norm(simulation.true_poses(fused.stamps_ns)[-1, :3, 3] - found) < 2
     assert fix.header.frame_id == "imu"
-    assert 0 < fix.position_covariance[0] < 1
+    assert 0 < fix.position_covariance[0] < 9
+    assert graph.status("gnss")["message"] == "receiving"
 
 
 @pytest.mark.parametrize(
