@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 from dataclasses import dataclass, field
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +88,10 @@ def parse_yaml(text: str, source: str) -> Document:
     document = Document(source)
     text = text.translate(_LOOKALIKES)
     text = re.sub(r"(?m)^%YAML.*", "", text)  # OpenCV's directive is not YAML
+    # The parser takes seconds over a long run of open brackets.
+    brackets = re.findall(r"[][{}]", re.sub("#.*", "", text))
+    if max(accumulate(1 if b in "[{" else -1 for b in brackets), default=0) > 4 * MAX_DEPTH:
+        raise _too_deep(source)
     try:
         node = _compose(text)
     except RecursionError:

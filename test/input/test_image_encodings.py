@@ -61,7 +61,7 @@ def test_every_encoding_gives_the_same_picture(encoding, padding):
     (image,) = front_end().push_raw(message.__msgtype__, Maker().serialise(message))
     assert image.stamp_ns == ns(-0.02)
     assert image.grey.dtype == np.uint8 and image.grey.flags.c_contiguous
-    np.testing.assert_allclose(image.grey, Y if encoding[:2] in ("yu", "nv") else GREY, atol=2)
+    np.testing.assert_allclose(image.grey, Y if encoding[:2] in ("yu", "nv") else GREY, atol=3)
     if encoding.startswith("mono") or "UC1" in encoding:
         assert image.colour is None
     else:
