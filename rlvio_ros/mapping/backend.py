@@ -26,6 +26,7 @@ _LOOP_RANGE_M = 15.0
 _MAP_RANGE_M = 30.0
 _LOOP_SPACING_VARIANCE = 0.06**2  # of position: about 10 m of healthy flight
 _DRIFT_SIGMAS = 4.0
+_UNMODELLED_DRIFT = 0.005  # of the distance flown
 _HURRIED_SEARCHES = 6
 
 
@@ -231,4 +232,8 @@ def _drift_bounds(segment: Segment, poses: Array, targets: Array) -> tuple[Array
     position_sigma, heading_sigma = (
         np.sqrt(np.cumsum(steps[::-1])[::-1][since]) for steps in (position, heading)
     )
-    return 1.0 + _DRIFT_SIGMAS * position_sigma, np.radians(2.0) + _DRIFT_SIGMAS * heading_sigma
+    travelled = np.array([stretch.travelled_m for stretch in segment.stretches])
+    unmodelled_m = 1.0 + _UNMODELLED_DRIFT * (travelled[-1] - travelled[since])
+    return unmodelled_m + _DRIFT_SIGMAS * position_sigma, np.radians(
+        2.0
+    ) + _DRIFT_SIGMAS * heading_sigma

@@ -11,9 +11,9 @@ from rlvio_ros.geometry import local_step, retract
 from rlvio_ros.measurements import Array, FusedState
 
 # Of heading and position. The estimator's own figures leave out what it does not model.
-_LEAST_VARIANCE_PER_M = np.array([1.5e-4, 0.02]) ** 2
+_LEAST_VARIANCE_PER_M = np.array([4e-5, 0.02]) ** 2
 _LEAST_VARIANCE_PER_S = np.array([2e-5, 0.002]) ** 2
-_DRIFT_MEMORY_S = 20.0
+_DRIFT_MEMORY_S = np.array([3.0, 20.0])  # how long the drift keeps its direction
 _HISTORY = 60
 
 

@@ -22,6 +22,7 @@ _LEAST_VARIANCE = 0.03**2
 _GATE = 14.2  # chi-squared with three degrees of freedom, 99.7%
 _USUAL_SCATTER_M = 1.5
 _MOST_HEADING_SIGMA_RAD = np.radians(1.5)
+_UNMODELLED_DRIFT = 0.0025  # standard deviation, of the distance from the last fix used
 _PROBATION = 2  # key frames that must agree again after a lasting disagreement
 _ESTABLISHED_S = 30.0
 _PATIENCE_S = 90.0
@@ -73,6 +74,7 @@ class GnssFusion:
         self._strays: deque[Sighting] = deque(maxlen=120)  # unused since the last one used
         self._steps: deque[Array] = deque(maxlen=100)  # between successive residuals
         self._last_residual = np.empty((0, 3))
+        self._last_used = np.zeros(3)
         self._agreed_s = 0.0
         self._probation = 0
 
@@ -96,22 +98,26 @@ class GnssFusion:
         T_map_key = self._graph.pose(sighting.node)
         covariance = self._graph.covariance(sighting.node)
         covariance = point_covariance(T_map_key, covariance, sighting.arms.mean(axis=0))
+        # Odometry that drifts more than it admits must not lock the fixes out for good.
+        covariance += np.eye(3) * np.sum(
+            (_UNMODELLED_DRIFT * (T_map_key[:3, 3] - self._last_used)) ** 2
+        )
         agreeing = self._agreeing(sighting, T_map_key, covariance)
-        if not agreeing.any():
-            if self._strays:
-                self._probation = _PROBATION
-        elif self._probation:
+        is_admitted = agreeing.any() and not self._probation
+        if agreeing.any():
             # Multipath wanders through the right place on its way to the next wrong one.
-            self._probation -= 1
-        else:
+            self._probation = max(self._probation - 1, 0)
+        elif self._strays:
+            self._probation = _PROBATION
+        refused_s = sum(stray.seconds for stray in self._strays)
+        self._strays.append(sighting)
+        # It may be the first few fixes that were wrong. Bending the graph to suit both is worst.
+        needed_s = self._agreed_s if is_admitted else _PATIENCE_S
+        if self._agreed_s < _ESTABLISHED_S and refused_s > needed_s and self._align(nodes):
+            return
+        if is_admitted:
             self._use(sighting, agreeing)
             self._strays.clear()
-            return
-        self._strays.append(sighting)
-        refused_s = sum(stray.seconds for stray in self._strays)
-        if self._agreed_s < _ESTABLISHED_S and refused_s > _PATIENCE_S:
-            # It is the first few fixes that were wrong.
-            self._align(nodes)
 
     def _variances(self, sighting: Sighting) -> Array:
         """What the receiver states, or the scatter that its fixes show if that is larger."""
@@ -155,6 +161,7 @@ class GnssFusion:
         self._graph.add_fix(sighting.node, position, arm, self.receiver_variances / seconds)
         self.used += int(agreeing.sum())
         self._agreed_s += seconds
+        self._last_used = position
 
     def _align(self, nodes: Sequence[int]) -> bool:
         strays = list(self._strays)
@@ -176,7 +183,8 @@ class GnssFusion:
             self._agreeing(stray, T_enu_old @ T, np.zeros((3, 3)))
             for stray, T in zip(strays, poses, strict=True)
         ]
-        if sum(each.any() for each in agreeing) < max(3, len(strays) / 2):
+        votes = [each.any() for each in agreeing]
+        if not votes[-1] or sum(votes) < max(3, len(votes) / 2):
             self.origin = known
             return False
         self._graph.move(nodes, T_enu_old)

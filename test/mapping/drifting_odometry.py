@@ -7,7 +7,7 @@ import numpy as np
 
 from rlvio_ros.config import Config
 from rlvio_ros.geometry import exp_rotation, invert, local_step, make_transform
-from rlvio_ros.measurements import FusedState, Health, Image, Pose, RegisteredSweep, Scan
+from rlvio_ros.measurements import FusedState, Health, Image, ImuSample, Pose, RegisteredSweep, Scan
 from rlvio_ros.simulation.records import EPOCH_NS
 from rlvio_ros.simulation.references import ANTENNA_LEVER_ARM
 from rlvio_ros.simulation.scenario import Scenario
@@ -100,7 +100,7 @@ def simulated(scene, seed=1, duration_s=None, faults=("no-camera",), **options):
     """A frame for each picture, or without a camera every 0.1 s."""
     simulation = Simulation(Scenario(scene, seed, duration_s, faults=faults, **options))
     config = simulation.config(gnss={"antenna_m": ANTENNA_LEVER_ARM.tolist()})
-    heard = [each for each in simulation.measurements() if not hasattr(each, "gyro")]
+    heard = [each for each in simulation.measurements() if not isinstance(each, ImuSample)]
     span_s = np.array([simulation.scenario.start_s, simulation.duration_s])
     stamps_ns = [each.stamp_ns for each in heard if isinstance(each, Image)]
     stamps_ns = stamps_ns or list(range(*(EPOCH_NS + (span_s * 1e9).astype(np.int64)), FRAME_NS))

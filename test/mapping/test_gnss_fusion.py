@@ -69,6 +69,15 @@ def test_a_lasting_jump_is_ignored_though_the_receiver_is_confident():
     assert result.mapper.backend.gnss.is_disputed
 
 
+def test_fixes_are_taken_again_after_more_drift_than_the_odometry_admits():
+    flight = suburb().between(0, 170)
+    messages = flight.messages(drift=(0.06, 0.06, 0, 1e-4))
+    messages = changed_fixes(messages, lambda fix: None if 60 < seconds(fix) < 120 else fix)
+    errors_m = fix_errors_m(flight, replay(flight.config, messages), after_s=119)
+    assert errors_m[0] > 4
+    assert errors_m[-1] < 2
+
+
 def test_a_start_in_multipath_is_put_right():
     flight = suburb().between(0, 140)
     result = replay(flight.config, changed_fixes(flight.messages(), shifted_north(15, 0, 20)))
