@@ -85,6 +85,8 @@ def replay(config: Config, messages: Iterable[Any], saved_map: Path | None = Non
                 started = time.process_time()
                 if answer.T_map_odom is not None:
                     result.T_map_body[answer.stamp_ns] = answer.T_map_odom @ message.T_odom_body
+    if result.mapper.failure:
+        raise RuntimeError(result.mapper.failure)
     result.mapper.flush()
     return result
 

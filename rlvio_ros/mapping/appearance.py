@@ -52,15 +52,18 @@ def locate_by_features(query: KeyFrame, target: KeyFrame) -> Match | None:
         return None
     depths, rays = target.depths[has_depth[in_target]], query.rays[in_query].astype(float)
     landmarks = homogeneous(target.rays[has_depth[in_target]]) * depths[:, None]
-    found, rotation, translation, agreeing = cv2.solvePnPRansac(
-        landmarks,
-        rays,
-        np.eye(3),
-        np.zeros(4),
-        iterationsCount=300,
-        reprojectionError=_RAY_TOLERANCE,
-        flags=cv2.SOLVEPNP_SQPNP,
-    )
+    try:
+        found, rotation, translation, agreeing = cv2.solvePnPRansac(
+            landmarks,
+            rays,
+            np.eye(3),
+            np.zeros(4),
+            iterationsCount=300,
+            reprojectionError=_RAY_TOLERANCE,
+            flags=cv2.SOLVEPNP_SQPNP,
+        )
+    except cv2.error:  # the features lie on a point or a line
+        return None
     if not found or len(agreeing) < _LEAST_INLIERS:
         return None
     inliers = agreeing.ravel().astype(np.intp)

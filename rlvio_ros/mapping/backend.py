@@ -154,8 +154,12 @@ class Backend:
             self.gnss.fuse(sighting, self._placed_nodes())
         elif segment.is_placed:
             self.gnss.place(sighting, self._placed_nodes())
-        elif self.gnss.origin:
-            segment.is_placed = self.gnss.place(sighting, segment.nodes)
+        else:
+            was_on_earth = self.gnss.origin is not None
+            if self.gnss.place(sighting, segment.nodes):
+                # If `map` becomes east-north-up only now, nothing ties the older segments to it.
+                for other in self.segments:
+                    other.is_placed = other is segment or (other.is_placed and was_on_earth)
 
     def _targets(self, segment: Segment) -> Array:
         """The nodes that the newest may be matched with."""

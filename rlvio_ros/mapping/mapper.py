@@ -61,6 +61,7 @@ class Mapper:
         self.backend = Backend(store, saved)
         self.tally = Tally()
         self.status = NOT_LOCALISED if saved else MAPPING
+        self.failure: str | None = None
         self.dropped = 0
         self._lenses = [Lens(camera) for camera in config.cameras]
         self._queue: deque[FusedState | RegisteredSweep | PoseHint] = deque(maxlen=_QUEUE_LENGTH)
@@ -94,18 +95,15 @@ class Mapper:
 
     def poll(self) -> list[Any]:
         """Follow the odometry by one frame."""
-        while self._queue:
-            message = self._queue.popleft()
-            if isinstance(message, PoseHint):
-                self._hint = message
-            elif isinstance(message, RegisteredSweep):
-                if self._follower and message.epoch == self._follower.state.epoch:
-                    self._builder.add_sweep(message)
-            elif self._is_news(message):
-                return self._advance(message)
-        if self._is_finished:
-            self.flush()
-        return []
+        if self.failure:
+            self._queue.clear()
+            return []
+        try:
+            return self._work()
+        except Exception as error:  # it may share its process with the odometry, which must go on
+            self.failure, self.status = f"{type(error).__name__}: {error}", NOT_LOCALISED
+            stamp_ns = self._follower.state.stamp_ns if self._follower else 0
+            return [Notice(stamp_ns, f"The mapper stopped ({self.failure}). Odometry goes on.")]
 
     def finish(self) -> None:
         """Close the last key frame once the queue is empty."""
@@ -126,6 +124,20 @@ class Mapper:
         antennas = transform_points(invert(stretch.T_world_key), antennas)
         self._builder, self._located_fixes = KeyFrameBuilder(), []
         self.backend.add(key_frame, stretch, levelled_odom(state), fixes, antennas)
+
+    def _work(self) -> list[Any]:
+        while self._queue:
+            message = self._queue.popleft()
+            if isinstance(message, PoseHint):
+                self._hint = message
+            elif isinstance(message, RegisteredSweep):
+                if self._follower and message.epoch == self._follower.state.epoch:
+                    self._builder.add_sweep(message)
+            elif self._is_news(message):
+                return self._advance(message)
+        if self._is_finished:
+            self.flush()
+        return []
 
     def _is_news(self, state: FusedState) -> bool:
         last = self._follower.state if self._follower else None
@@ -230,15 +242,15 @@ class Mapper:
 
         if correction.status == NOT_LOCALISED and self.status != NOT_LOCALISED:
             news.append(
-                "not localised: the saved map no longer matches what the sensors see"
+                "Not localised: the saved map no longer matches what the sensors see."
                 if self.backend.is_placed
-                else "not localised: searching the map for the vehicle"
+                else "Not localised: searching the map for the vehicle."
             )
         elif correction.status != self.status:
-            news.append("localised in the map")
+            news.append("Localised in the map.")
         self.status = correction.status
         if self.backend.gnss.is_disputed and not self._was_disputed:
-            news.append("GNSS keeps disagreeing with the odometry, and is ignored until it agrees")
+            news.append("GNSS keeps disagreeing with the odometry, and is ignored until it agrees.")
         self._was_disputed = self.backend.gnss.is_disputed
         return news
 

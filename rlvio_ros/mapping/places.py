@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from rlvio_ros.measurements import Array
 
 _BASIN_M = 2.5  # from this near, registration needs no better guess
 _SHAPE_CANDIDATES = 3
+_CANDIDATE_SPACING_M = 12.0
 _LOOKS_CANDIDATES = 2
 _FITS_PER_CANDIDATE = 4
 _MOST_GUESSES = 5
@@ -68,12 +70,8 @@ class Search:
 
     def __init__(self, places: Places, poses: Array, candidates: Array, usable: Array) -> None:
         """The `usable` nodes may lend their points to a candidate that is their neighbour."""
-        self._places, self._poses, self._candidates, self._usable = (
-            places,
-            poses,
-            candidates,
-            usable,
-        )
+        self._places, self._poses = places, poses
+        self._candidates, self._usable = candidates, usable
         self._node = len(poses) - 1
         self._query = places.store[self._node]
         self._cloud = Cloud(self._query.points)
@@ -84,11 +82,9 @@ class Search:
         if expected and expected.is_from_odometry and expected.radius_m < _BASIN_M:
             guesses = [expected.T_map_query]
         else:
-            guesses = [
-                *(self._in_map(*each) for each in self._by_looks()),
-                *self._by_shape(expected),
-            ]
-            guesses[2:2] = [expected.T_map_query] if expected and expected.is_from_odometry else []
+            guesses = [self._in_map(*each) for each in self._by_looks] + self._by_shape(expected)
+            if expected and expected.is_from_odometry:
+                guesses.insert(2, expected.T_map_query)  # early enough to be heard as a rival
         guesses = list(_distinct(T for T in guesses if _is_possible(T, expected, _BASIN_M)))
         fits = [self._verify(T) for T in guesses[:_MOST_GUESSES] if len(self._cloud.upright)]
         fits = [each for each in fits if _is_possible(self._in_map(*each), expected)]
@@ -100,6 +96,7 @@ class Search:
             return self._by_looks_alone(expected)
         return None
 
+    @cached_property
     def _by_looks(self) -> list[tuple[int, Match]]:
         store = self._places.store
         scores = self._places.words.similarities(self._node, self._candidates)
@@ -116,7 +113,9 @@ class Search:
             best = int(np.argmax(scores))
             if scores[best] == -np.inf:
                 break
-            scores[np.linalg.norm(positions - positions[best], axis=1) < 12.0] = -np.inf
+            scores[
+                np.linalg.norm(positions - positions[best], axis=1) < _CANDIDATE_SPACING_M
+            ] = -np.inf
             node = int(self._candidates[best])
             target = Cloud(self._surface(node).points)
             for score, T in search.best_fits(target.upright, _FITS_PER_CANDIDATE):
@@ -128,7 +127,7 @@ class Search:
 
     def _by_looks_alone(self, expected: Expectation) -> tuple[int, Match] | None:
         """Where the clouds leave a direction free, the pictures decide and the clouds may veto."""
-        matches = [each for each in self._by_looks() if expected.allows(self._in_map(*each))]
+        matches = [each for each in self._by_looks if expected.allows(self._in_map(*each))]
         if len(list(_distinct(self._in_map(*each) for each in matches))) != 1:
             return None
         node, match = matches[0]

@@ -126,7 +126,10 @@ def test_once_fixes_stop_it_is_plain_odometry_and_the_uncertainty_grows(tmp_path
     assert "did NOT stay within" in dict(report_rows(summary))["Global uncertainty"]
 
 
-def test_after_a_reset_the_fixes_place_the_new_odometry():
+@pytest.mark.parametrize(("first_s", "rows"), [(40, 790), (3, 390)])
+def test_after_a_reset_the_fixes_place_the_new_odometry(first_s, rows):
     flight = suburb()
-    messages = [*flight.between(0, 40).messages(), *flight.between(41, 80).messages(epoch=2)]
-    assert fix_errors_m(flight, replay(flight.config, messages), after_s=60).max() < 1.5
+    messages = [*flight.between(0, first_s).messages(), *flight.between(41, 80).messages(epoch=2)]
+    result = replay(flight.config, messages)
+    assert fix_errors_m(flight, result, after_s=60).max() < 1.5
+    assert len(result.track()[0]) == rows  # an epoch at rest has no heading, and is left out

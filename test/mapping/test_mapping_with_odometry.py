@@ -19,7 +19,7 @@ def flown(tmp_path_factory):
     mapper, folder = open_mapper(config), tmp_path_factory.mktemp("map")
     pipeline = Pipeline(config, {"mapper": mapper})
     said = [message for each in measurements for message in pipeline.push(each)] + pipeline.finish()
-    save_mapper(mapper, folder)
+    assert save_mapper(mapper, folder)["failure"] is None
     return simulation, said, mapping.overhear(config, measurements), folder
 
 

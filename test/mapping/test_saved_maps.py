@@ -123,6 +123,18 @@ def test_a_failed_save_leaves_the_earlier_map(tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+def test_a_full_disk_stops_the_mapper_with_a_notice_and_nothing_else(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.TemporaryFile", lambda: open("/dev/full", "wb", 0))  # noqa: SIM115
+    mapper, said = open_mapper(Config()), []
+    frames = [Frame(count * FRAME_NS, np.eye(4)) for count in range(250)]
+    for message in Flight(Config(), frames).messages():
+        mapper.push(message)
+        said += mapper.poll()
+    assert "set TMPDIR" in said[-1].text
+    assert "No space left" in dict(report_rows(save_mapper(mapper, tmp_path)))["Global map"]
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_mapper_that_heard_nothing_saves_no_map(tmp_path):
     summary = save_mapper(open_mapper(Config()), tmp_path)
     assert dict(report_rows(summary))["Global map"] == "0 key frames, 0 points"

@@ -25,6 +25,8 @@ def open_mapper(config: Config) -> Mapper:
 
 def save_mapper(mapper: Mapper, folder: Path) -> dict[str, Any]:
     """Write the results so far, each file atomically, and return the summary."""
+    if mapper.failure:
+        return summarise(mapper)
     mapper.flush()
     backend, settings = mapper.backend, mapper.config.mapper
     atlas = backend.atlas()

@@ -18,6 +18,7 @@ def summarise(mapper: Mapper) -> dict[str, Any]:
     used = sum(loop.is_used for loop in backend.graph.loops)
     summary: dict[str, Any] = {
         "status": mapper.status,
+        "failure": mapper.failure,
         "key_frames": len(backend.graph) - backend.saved,
         "saved_key_frames": backend.saved,
         "loops": used,
@@ -47,6 +48,8 @@ def summarise(mapper: Mapper) -> dict[str, Any]:
 
 def report_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """Labels and plain text for the report and the terminal."""
+    if summary.get("failure"):
+        return [("Global map", f"none, because the mapper stopped ({summary['failure']})")]
     rows = [("Global map", f"{summary['key_frames']} key frames, {summary['points']:,} points")]
     if not summary["saved_key_frames"]:
         rows.append(("Loops", f"{summary['loops']} closed, {summary['refused_loops']} refused"))
