@@ -21,7 +21,7 @@ RESOLUTION = np.repeat([5e-4, 4e-3, 3e-4], _SIZES)
 SIGNIFICANCE = 25.0
 OVERCONFIDENCE = 3.0
 """Errors of a map last for many frames, while the smoother takes each frame's as new."""
-OBSERVED_SHARE = 0.25
+OBSERVED_SHARE = 0.5
 """A parameter counts as observed once its uncertainty is this share of the prior's."""
 RELINEARISATION_SHARE = 0.3
 """Evidence gathered at a value that has since moved is off by about this share of the move."""
@@ -36,7 +36,7 @@ class CalibrationGate:
         self._names += [f"cameras.{index}" for index in range(len(config.cameras))]
         shape = (len(self._names), CALIBRATION_SIZE)
         self.is_free = np.zeros(shape, bool)
-        self._is_off = np.zeros((len(self._names), len(_GROUPS)), bool)
+        self._groups = np.repeat(np.arange(len(_GROUPS) * shape[0]), _SIZES * shape[0])
         self.sigma = np.broadcast_to(PRIOR_SIGMA * self._enabled, shape).copy()
         self._applied, self._moved = np.zeros(shape), np.zeros(shape)
 
@@ -49,27 +49,57 @@ class CalibrationGate:
         walk = WALK * np.sqrt(interval_s) * self.is_free
         return np.asarray(np.hypot(walk, RELINEARISATION_SHARE * self._moved).ravel())
 
-    def update(self, stamp_ns: int, solution: Solution, applied: Array) -> list[Notice]:
-        """Free the observed parameters of each group whose estimate is significantly off."""
+    def follow(self, solution: Solution, applied: Array) -> None:
+        """Note the values that the smoother has moved to."""
         if not self._enabled:
-            return []
-        estimate, variance = self._against_first(solution)
-        self.sigma = np.sqrt(np.maximum(variance, 0) + (estimate - applied) ** 2)
+            return
+        applied, (estimate, variance) = (
+            applied.reshape(self.sigma.shape),
+            self._against_first(solution),
+        )
+        self.sigma = np.minimum(
+            np.sqrt(np.abs(variance) + (estimate - applied) ** 2), 2 * PRIOR_SIGMA
+        )
         change = np.abs(applied - self._applied)
         self._moved, self._applied = np.where(change > RESOLUTION, change, 0.0), applied
-        score = estimate**2 / (OVERCONFIDENCE * variance + RESOLUTION**2)
-        is_observed = variance < (OBSERVED_SHARE * PRIOR_SIGMA) ** 2
-        is_off = np.add.reduceat(score * is_observed, [0, 3, 6], axis=1) > SIGNIFICANCE
-        newly, self._is_off = np.argwhere(is_off & ~self._is_off), self._is_off | is_off
-        self.is_free = self.is_free | (np.repeat(self._is_off, _SIZES, axis=1) & is_observed)
-        return [
-            Notice(
-                stamp_ns,
-                f"The configured {_GROUPS[group]} of {self._names[sensor]} does not fit the flight,"
-                " and is now being estimated.",
+
+    def is_plausible(self) -> bool:
+        """Whether every correction is one that a merely careless calibration could need."""
+        return bool((np.abs(self._applied) < 10 * PRIOR_SIGMA).all())
+
+    def update(self, stamp_ns: int, solution: Solution) -> list[Notice]:
+        """Free, one after another, the groups of parameters that it costs most to hold."""
+        notices = []
+        while self._enabled and (freed := self._most_wrong(solution)) is not None:
+            sensor, group = divmod(int(self._groups[freed[0]]), len(_GROUPS))
+            if not self.is_free.ravel()[self._groups == self._groups[freed[0]]].any():
+                text = f"The configured {_GROUPS[group]} of {self._names[sensor]} does not fit"
+                notices.append(Notice(stamp_ns, f"{text} the flight, and is now being estimated."))
+            self.is_free = self.is_free.copy()
+            self.is_free.ravel()[freed] = True
+        return notices
+
+    def _most_wrong(self, solution: Solution) -> Array | None:
+        """The observed parameters of the group whose release would help most, if significantly."""
+        held = np.flatnonzero(~self.is_free)
+        kind = held % CALIBRATION_SIZE
+        covariance = OVERCONFIDENCE * solution.calibration_covariance[np.ix_(held, held)]
+        information = np.linalg.inv(covariance + np.diag(RESOLUTION[kind] ** 2))
+        pull = information @ solution.calibration[held]
+        if pull @ solution.calibration[held] < SIGNIFICANCE:
+            return None
+        is_observed = information.diagonal() > (OBSERVED_SHARE * PRIOR_SIGMA[kind]) ** -2.0
+        best, most = None, SIGNIFICANCE
+        for group in np.unique(self._groups[held[is_observed]]):
+            members = np.flatnonzero(is_observed & (self._groups[held] == group))
+            gain = pull[members] @ np.linalg.solve(
+                information[np.ix_(members, members)], pull[members]
             )
-            for sensor, group in newly
-        ]
+            # Of two sensors that only disagree with each other, the first keeps its values.
+            gain *= 0.7 if group < len(_GROUPS) else 1.0
+            if gain > most:
+                best, most = held[members], gain
+        return best
 
     def _against_first(self, solution: Solution) -> tuple[Array, Array]:
         """Estimates and variances, the other sensors' given what is held of the first one.

@@ -87,17 +87,14 @@ class Estimate:
         if visual is None or visual.landmarks < ENOUGH_LANDMARKS:
             self._hold_if_still()
         predicted = smoother.poses[-1]
-        solution = smoother.solve(self._live, self._gate.is_free.ravel())
-        self._check(solution.covariance)
-        self.stamp_ns, self._covariance = stamp_ns, solution.covariance
+        solution = smoother.solve(self._live)
+        notices = self._gate.update(stamp_ns, solution)
+        self._covariance = smoother.accept(solution, self._gate.is_free.ravel())
+        self._gate.follow(solution, smoother.calibration)
+        self._check(self._covariance)
+        self.stamp_ns = stamp_ns
         self._health.note(stamp_ns, visual, lidar)
-        calibration = smoother.calibration.reshape(-1, CALIBRATION_SIZE)
-        knows_velocity = (
-            solution.covariance.diagonal()[VELOCITY : VELOCITY + 3].sum()
-            < SETTLED_VELOCITY_SIGMA**2
-        )
-        notices = self._gate.update(stamp_ns, solution, calibration) if knows_velocity else []
-        state = self._describe(predicted, solution.covariance, interval_s)
+        state = self._describe(predicted, self._covariance, interval_s)
         return [state, *self._poses(state), *notices]
 
     def _propagate(self, stamp_ns: int, interval_s: float) -> None:
@@ -140,6 +137,8 @@ class Estimate:
         )
         if not (np.isfinite(covariance).all() and np.isfinite(self._smoother.poses[-1]).all()):
             raise DivergedError("its numbers are no longer finite")
+        if not self._gate.is_plausible():
+            raise DivergedError("a sensor's calibration has run away")
         if not (speed < MAX_SPEED and accel_bias < MAX_ACCEL_BIAS and gyro_bias < MAX_GYRO_BIAS):
             raise DivergedError(
                 f"speed {speed:.0f} m/s, IMU biases {accel_bias:.1f} m/s^2 and {gyro_bias:.2f} rad/s"
@@ -151,7 +150,9 @@ class Estimate:
         sigmas = np.sqrt(np.maximum(covariance.diagonal(), 0).reshape(6, 3).sum(axis=1))
         velocity_sigma, speed = sigmas[VELOCITY // 3], float(np.linalg.norm(velocity))
         pose_sigma = sigmas[[ROTATION // 3, POSITION // 3]]
-        T_odom_world = self._odom.follow(predicted, smoother.poses[-1], speed, interval_s)
+        T_odom_world = self._odom.follow(
+            predicted, smoother.poses[-1], smoother.inertial, interval_s
+        )
         if self._odom.is_level:
             self._health.travel(speed * interval_s, pose_sigma - self._pose_sigma)
         elif self._has_settled(covariance, velocity_sigma):

@@ -4,38 +4,49 @@ from __future__ import annotations
 
 import numpy as np
 
-from rlvio_ros.geometry import invert, make_transform, rotation_between
+from rlvio_ros.geometry import (
+    exp_rotation,
+    invert,
+    make_transform,
+    rotation_between,
+    transform_points,
+)
 from rlvio_ros.information import pose_step, step_pose
 from rlvio_ros.measurements import Array
 
 CORRECTION_RATE = np.array([0.1, 0.3])
 """The fastest that a correction is passed on, in rad/s and m/s."""
 CORRECTION_PER_DISTANCE = 0.1
+MAX_TILT_RAD = 0.04
 
 
 class OdomFrame:
     """Levels once, and afterwards spreads any large correction over the following frames."""
 
     def __init__(self) -> None:
-        self.is_level = False
+        self.is_level = self._is_tilted = False
         self._T_odom_world = np.eye(4)
         self._withheld = np.zeros(6)
 
     def level(self, gravity: Array) -> Array:
-        """Fix the vertical for good: following a wandering estimate would bend the trajectory."""
+        """Fix the vertical: following a wandering estimate would bend the trajectory."""
         R = rotation_between(-gravity, np.array([0.0, 0.0, 1.0]))
         self._T_odom_world, self.is_level = make_transform(R, np.zeros(3)), True
         return self._T_odom_world
 
-    def follow(self, predicted: Array, corrected: Array, speed: float, interval_s: float) -> Array:
+    def follow(
+        self, predicted: Array, corrected: Array, inertial: Array, interval_s: float
+    ) -> Array:
         """`T_odom_world` after the smoother has corrected a predicted pose."""
         if not self.is_level:
             return self._T_odom_world
+        self._straighten(inertial[9:], corrected[:3, 3], interval_s)
+        speed = np.linalg.norm(inertial[:3])
         owed = pose_step(corrected, step_pose(predicted, self._withheld)).reshape(2, 3)
         allowed = (CORRECTION_RATE + np.array([0.0, CORRECTION_PER_DISTANCE * speed])) * interval_s
-        share = 1 - allowed / np.maximum(np.linalg.norm(owed, axis=1), allowed)
-        self._withheld = (owed * share[:, None]).ravel()
-        if not share.any():
+        share = 1 - allowed / np.maximum(np.linalg.norm(owed, axis=1), allowed + 1e-12)
+        self._withheld = (owed * (share * (share > 1e-6))[:, None]).ravel()
+        if not self._withheld.any():
             return self._T_odom_world
         shown = step_pose(corrected, self._withheld)
         return np.asarray(self._T_odom_world @ shown @ invert(corrected))
@@ -43,3 +54,14 @@ class OdomFrame:
     def withheld_variance(self) -> Array:
         """The squared rotation and translation by which `odom` still lags the estimate."""
         return np.asarray((self._withheld.reshape(2, 3) ** 2).sum(axis=1))
+
+    def _straighten(self, gravity: Array, position: Array, interval_s: float) -> None:
+        """Turn `odom` about the vehicle while it is badly tilted, as after a start in a manoeuvre."""
+        up = self._T_odom_world[:3, :3] @ -gravity / np.linalg.norm(gravity)
+        tilt = float(np.hypot(up[0], up[1]))
+        self._is_tilted = tilt > (MAX_TILT_RAD / 10 if self._is_tilted else MAX_TILT_RAD)
+        if self._is_tilted:
+            share = min(CORRECTION_RATE[0] * interval_s / tilt, 1.0)
+            R = exp_rotation(share * np.array([up[1], -up[0], 0.0]))
+            pivot = transform_points(self._T_odom_world, position)
+            self._T_odom_world = make_transform(R, pivot - R @ pivot) @ self._T_odom_world

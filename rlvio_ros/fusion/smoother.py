@@ -18,6 +18,7 @@ from rlvio_ros.information import loosen, marginalise, relinearise, step_poses, 
 from rlvio_ros.measurements import Array, Information
 
 INERTIAL = 12
+_STATE = 6 + INERTIAL
 _VELOCITY, _GRAVITY = slice(0, 3), slice(9, 12)
 GRAVITY_SIGMA = 0.02
 """How well the strength of gravity is known, in m/s^2."""
@@ -25,10 +26,11 @@ GRAVITY_SIGMA = 0.02
 
 @dataclass(frozen=True)
 class Solution:
-    """What one solve says besides the values themselves."""
+    """The optimum if every calibration parameter is free."""
 
-    covariance: Array  # of the newest pose and the inertial variables
-    calibration: Array  # the estimate if every parameter were free
+    step: Array
+    columns: Array  # of the covariance: the newest pose's, the inertial ones, the calibration's
+    calibration: Array
     calibration_covariance: Array
 
 
@@ -110,8 +112,8 @@ class Smoother:
         self.stamps_ns = [stamp for stamp, stays in zip(self.stamps_ns, kept, strict=True) if stays]
         self.poses = self.poses[kept]
 
-    def solve(self, live: Information | None, is_free: Array) -> Solution:
-        """Move to the optimum, counting `live` this once and holding what `is_free` omits."""
+    def solve(self, live: Information | None) -> Solution:
+        """The optimum with every parameter free, counting `live` this once."""
         hessian, gradient = self._hessian.copy(), self._gradient.copy()
         if live is not None:
             self._accumulate(live, hessian, gradient)
@@ -128,18 +130,24 @@ class Smoother:
         solved = cho_solve(factored, right, check_finite=False)
         step, columns = solved[:, -1], solved[:, :-1]
         calibration = self.calibration + step[INERTIAL:first]
-        covariance = columns[wanted]
-        solution_covariance = covariance[:18, :18]
-        held = np.flatnonzero(~is_free)
+        return Solution(step, columns, calibration, columns[INERTIAL:first, _STATE:])
+
+    def accept(self, solution: Solution, is_free: Array) -> Array:
+        """Move to a solution, holding the calibration that `is_free` omits.
+
+        Returns the covariance of the newest pose and the inertial variables.
+        """
+        step, columns = solution.step, solution.columns
+        state = np.r_[len(step) - 6 : len(step), 0:INERTIAL]
+        covariance, held = columns[state, :_STATE], np.flatnonzero(~is_free)
         if len(held):
-            gain = np.linalg.solve(covariance[18 + held][:, 18 + held], columns[:, 18 + held].T).T
+            coupling = columns[:, _STATE + held]
+            gain = np.linalg.solve(coupling[INERTIAL + held], coupling.T).T
             step = step - gain @ step[INERTIAL + held]
             step[INERTIAL + held] = 0.0
-            solution_covariance = (
-                solution_covariance - gain[wanted[:18]] @ covariance[18 + held, :18]
-            )
+            covariance = covariance - gain[state] @ coupling[state].T
         self._move(step)
-        return Solution(solution_covariance, calibration, covariance[18:, 18:])
+        return covariance
 
     def _move(self, step: Array) -> None:
         first = self._first_pose

@@ -101,7 +101,7 @@ def _fit(
     if matches is None:
         matches = local_map.match(points, cloud.kinds, method.roughest, slack_m)
     hessian, gradient, phantom, inliers = accumulate(
-        local_map.models, matches, points, cloud.times_s, origin, slack_m
+        local_map.models, matches, points, cloud.kinds, cloud.times_s, origin, slack_m
     )
     hessian, gradient, unseen = keep_observed(hessian, gradient, phantom)
     if method.horizontal_only:

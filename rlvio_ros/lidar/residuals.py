@@ -10,12 +10,15 @@ import numpy as np
 
 from rlvio_ros.compiled import inlined, kernel
 from rlvio_ros.lidar import surfaces as s
+from rlvio_ros.lidar.features import PLANE
 from rlvio_ros.lidar.local_map import MATCH_ERROR_WEIGHT, along, leverage, thickness
 from rlvio_ros.measurements import Array
 
 FLOOR_M = 0.006
 EDGE_FLOOR_M = 0.025
 """A silhouette shifts with the viewpoint."""
+ROUGH_FLOOR_M, GAUSSIAN_DOUBT = 0.1, 6.0
+"""So does the side of a bush or a rock that is seen, and that error does not average out."""
 ROBUST_SIGMAS = 2.0
 INLIER_SIGMAS = 3.0
 AXIS_FLOOR_RAD = 0.01
@@ -23,7 +26,13 @@ AXIS_FLOOR_RAD = 0.01
 
 @kernel
 def accumulate(
-    models: Array, matches: Array, points: Array, times_s: Array, origin: Array, slack: float
+    models: Array,
+    matches: Array,
+    points: Array,
+    kinds: Array,
+    times_s: Array,
+    origin: Array,
+    slack: float,
 ) -> tuple[Array, Array, Array, Array]:
     """Normal equations over the body's pose step and velocity, for points in the world.
 
@@ -41,6 +50,10 @@ def accumulate(
         support, is_line = models[slot, s.SUPPORT], models[slot, s.SHAPE] == s.LINE
         doubt = 1 + MATCH_ERROR_WEIGHT * (1 + leverage(models, slot, x, y, z)) / support
         short_axes, floor = (2, EDGE_FLOOR_M) if is_line else (1, FLOOR_M)
+        if not is_line and kinds[i] != PLANE:
+            floor = ROUGH_FLOOR_M
+        if models[slot, s.SHAPE] == s.GAUSSIAN:
+            doubt *= GAUSSIAN_DOUBT
         for axis in range(short_axes):
             residual, thin = along(models, slot, axis, x, y, z), thickness(models, slot, axis)
             variance = thin * doubt + floor**2 + slack**2

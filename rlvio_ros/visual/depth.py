@@ -23,7 +23,7 @@ class DepthCloud:
 
     def __init__(self) -> None:
         self._points = np.zeros((CAPACITY, 7), np.float32)
-        self._added = 0
+        self._added = self.newest_ns = 0
 
     def add(self, sweep: RegisteredSweep) -> None:
         """Take a share of a sweep in place of the oldest points."""
@@ -34,7 +34,7 @@ class DepthCloud:
         rows = (self._added + np.arange(len(points))) % CAPACITY
         heights = np.einsum("ij,ij->i", points, planes[:, :3]) + planes[:, 3]
         self._points[rows] = np.column_stack([points @ R.T + origin, planes[:, :3] @ R.T, heights])
-        self._added += len(points)
+        self._added, self.newest_ns = self._added + len(points), sweep.stamp_ns
 
     def ranges(self, T_world_camera: Array, rays: Array) -> Array:
         """For each ray `(x, y)` its range, that range's sigma and the plane's normal, or zeros."""

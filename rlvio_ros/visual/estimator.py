@@ -22,6 +22,7 @@ from rlvio_ros.visual.window import Frame, Window
 
 LEAST_LANDMARKS = 8
 MEAN_ERROR_LIMIT, WORST_ERROR_LIMIT = 6.0, 25.0
+MAX_STRAIN = 25.0
 EPIPOLAR_PX = 2.0
 DEFAULT_INVERSE_RANGE = 0.15
 LONGEST_PAUSE_NS = 3 * NS_PER_S // 4
@@ -130,13 +131,17 @@ class VisualEstimator:
         slots = tracker.slots()
         if not len(slots):
             return 0
-        window.optimise(slots, self._prior_sigmas(state), iterations=4)
+        has_lidar = state.stamp_ns - self.depth.newest_ns < LONGEST_PAUSE_NS
+        window.optimise(slots, self._prior_sigmas(state), MAX_STRAIN * (1 if has_lidar else 10))
         if self._config.depth_cross_validation:
             window.cross_validate(slots)
         quality = window.triangulate(slots)
         wrong = quality[:, r.MEAN_ERROR] > MEAN_ERROR_LIMIT
         wrong |= quality[:, r.WORST_ERROR] > WORST_ERROR_LIMIT
-        wrong |= window.landmarks[slots, r.INVERSE] < -0.005 - 3 * np.sqrt(quality[:, r.VARIANCE])
+        inverse = window.landmarks[slots, r.INVERSE]
+        wrong |= inverse < -0.005 - 3 * np.sqrt(quality[:, r.VARIANCE])
+        # Seen from a vehicle that hardly moves, whatever does move seems to be very near.
+        wrong |= inverse > 0.5 + 6 * max(np.partition(inverse, len(slots) // 4)[len(slots) // 4], 0)
         tracker.is_tracked[slots[wrong]] = window.seen[slots[wrong]] = False
         mature = np.count_nonzero(window.seen[slots], axis=1) >= 4
         if np.count_nonzero(mature) >= LEAST_LANDMARKS:

@@ -13,6 +13,7 @@ from rlvio_ros.visual import reprojection as r
 from rlvio_ros.visual.camera import Camera
 
 MAX_VIEWS = 24
+MAX_ITERATIONS = 4
 INFLATION = 2.0
 """A track's errors are alike from frame to frame, so its observations are worth less than many."""
 DEPTH_SIGMAS = 3.5
@@ -138,23 +139,37 @@ class Window:
             gradient=jacobian.T @ gradient / INFLATION,
         )
 
-    def optimise(self, slots: Array, sigmas: Array, iterations: int) -> None:
-        """Fit frames, calibration and landmarks, with priors of `sigmas` at the present values."""
-        poses, calibration = np.array([f.T_world_body for f in self.frames]), self.calibration
+    def optimise(self, slots: Array, sigmas: Array, max_strain: float) -> None:
+        """Fit frames, calibration and landmarks, with priors of `sigmas` at the present values.
+
+        A fit that strains the priors is undone: the features have followed something that moves,
+        and are then judged against the poses that the other sensors gave.
+        """
+        start = (
+            np.array([f.T_world_body for f in self.frames]),
+            self.calibration,
+            self.landmarks.copy(),
+        )
         prior, offset = sigmas**-2.0, np.zeros(len(sigmas))
-        for _ in range(iterations):
+        for _ in range(MAX_ITERATIONS):
             self.triangulate(slots)
             cost = self.information(slots)
             gradient = cost.gradient - prior * offset
             step = np.linalg.solve(cost.hessian + np.diag(prior), gradient)
             offset += step
-            stepped = step_poses(poses, offset[: 6 * len(poses)].reshape(-1, 6))
-            for frame, T in zip(self.frames, stepped, strict=True):
-                frame.T_world_body = T
-            self.calibration = calibration + offset[6 * len(poses) :].reshape(calibration.shape)
-            self.moved()
+            self._move(start[0], start[1], offset)
             if step @ gradient < len(slots):
                 break
+        if not prior @ offset**2 < max_strain:
+            self._move(start[0], start[1], np.zeros(len(sigmas)))
+            self.landmarks[:] = start[2]
+
+    def _move(self, poses: Array, calibration: Array, offset: Array) -> None:
+        stepped = step_poses(poses, offset[: 6 * len(poses)].reshape(-1, 6))
+        for frame, T in zip(self.frames, stepped, strict=True):
+            frame.T_world_body = T
+        self.calibration = calibration + offset[6 * len(poses) :].reshape(calibration.shape)
+        self.moved()
 
     def _place(self) -> tuple[Array, Array]:
         """The views' poses, and how their steps follow those of the frames and the calibration."""
