@@ -69,7 +69,7 @@ def test_a_restart_is_reported_as_a_reset_and_stops_the_feed(graph, flight, node
     flying = Flying(graph, flight)
     first_epoch = graph.status("health")["epoch"]
     os.kill(flying.nodes.pid_of(node), signal.SIGKILL)
-    flying.wait_until(lambda: graph.status("health")["epoch"] != first_epoch, "a new epoch")
+    flying.wait_until(lambda: graph.status("health").get("epoch") != first_epoch, "a new epoch")
     fed = len(flying.feed)
     flying.wait_for_reset()
 

@@ -177,9 +177,10 @@ def test_overload_drops_and_counts_frames_but_never_the_imu(graph, flight, offli
     odometry = graph.record(Odometry, "/rlvio/odometry")
     nodes = graph.up("--config", "ntu_viral", *NO_MAPPER)
     graph.wait_for_end(graph.play(flight.bag, "--rate", 12), nodes)
+    samples = str(summary["streams"]["/imu/imu"]["messages"])
+    graph.wait_until(lambda: graph.status("imu")["messages"] == samples, "the whole IMU was read")
     assert nodes.press_ctrl_c() == 0
 
-    assert int(graph.status("imu")["messages"]) == summary["streams"]["/imu/imu"]["messages"]
     assert sum(int(graph.status(node)["dropped"]) for node in FOUR) > 0
     assert "died" not in nodes.output
     assert np.isfinite(poses_of(odometry)).all()
