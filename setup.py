@@ -7,7 +7,14 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 PACKAGE = "rlvio_ros"
-NODES = ["imu_preintegration", "visual_odometry", "lidar_odometry", "fuser", "mapper", "truth_overlay"]
+NODES = [
+    "imu_preintegration",
+    "visual_odometry",
+    "lidar_odometry",
+    "fuser",
+    "mapper",
+    "truth_overlay",
+]
 
 ROS = [
     "ros-rclpy[fastrtps]",
@@ -19,6 +26,8 @@ ROS = [
 ]
 CLUSTER = ["distributed>=2024.1"]
 TEST = ["evo", "hypothesis", "playwright", "pytest", *CLUSTER]
+# Held to one release each, because a new one formats and complains anew.
+LINTERS = ["import-linter~=2.18.0", "mypy~=2.5.0", "ruff~=0.17.8", "types-PyYAML"]
 
 setup(
     name=PACKAGE,
@@ -57,7 +66,7 @@ setup(
         "cluster": CLUSTER,
         "bench": ["rko-lio==0.4.0"],
         "test": TEST,
-        "dev": [*TEST, "import-linter", "mypy", "ruff", "types-PyYAML", "uv"],
+        "dev": [*TEST, *LINTERS],
     },
     entry_points={
         "console_scripts": [
