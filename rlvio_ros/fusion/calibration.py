@@ -82,21 +82,27 @@ class CalibrationGate:
     def _most_wrong(self, solution: Solution) -> Array | None:
         """The observed parameters of the group whose release would help most, if significantly."""
         held = np.flatnonzero(~self.is_free)
+        if not len(held):
+            return None
         kind = held % CALIBRATION_SIZE
         covariance = OVERCONFIDENCE * solution.calibration_covariance[np.ix_(held, held)]
         information = np.linalg.inv(covariance + np.diag(RESOLUTION[kind] ** 2))
         pull = information @ solution.calibration[held]
+        is_observed = information.diagonal() > (OBSERVED_SHARE * PRIOR_SIGMA[kind]) ** -2.0
+        # One wrong number discredits its whole group, and holding the rest would bend the fit.
+        follows = is_observed & np.isin(self._groups[held], self._groups[self.is_free.ravel()])
+        if follows.any():
+            return held[follows]
         if pull @ solution.calibration[held] < SIGNIFICANCE:
             return None
-        is_observed = information.diagonal() > (OBSERVED_SHARE * PRIOR_SIGMA[kind]) ** -2.0
         best, most = None, SIGNIFICANCE
         for group in np.unique(self._groups[held[is_observed]]):
             members = np.flatnonzero(is_observed & (self._groups[held] == group))
             gain = pull[members] @ np.linalg.solve(
                 information[np.ix_(members, members)], pull[members]
             )
-            # Of two sensors that only disagree with each other, the first keeps its values.
-            gain *= 0.7 if group < len(_GROUPS) else 1.0
+            # Of two sensors that only disagree with each other, the earlier keeps its values.
+            gain *= 1 - 0.3 / (1 + group // len(_GROUPS))
             if gain > most:
                 best, most = held[members], gain
         return best

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,8 @@ GRAVITY_WALK = 2e-4
 REST_SIGMAS = np.repeat([0.03, 0.005], 3)
 LEVEL_SIGMA_RAD = 0.02
 SETTLED_VELOCITY_SIGMA = 0.1
-LONGEST_START_NS = 3 * NS_PER_S
+LONGEST_START_NS = 5 * NS_PER_S
+WEAK_LIDAR_SIGMA_M, LEAST_CAMERA_WEIGHT = 0.02, 0.08
 LIVE_TIMEOUT_NS = NS_PER_S
 MAX_SPEED, MAX_ACCEL_BIAS, MAX_GYRO_BIAS = 150.0, 3.0, 0.5
 
@@ -83,7 +85,7 @@ class Estimate:
             self._propagate(stamp_ns, interval_s)
         if lidar is not None and lidar.information is not None:
             smoother.add(lidar.information)
-        self._take_visual(stamp_ns, visual)
+        self._take_visual(stamp_ns, visual, _camera_weight(lidar))
         if visual is None or visual.landmarks < ENOUGH_LANDMARKS:
             self._hold_if_still()
         predicted = smoother.poses[-1]
@@ -111,11 +113,11 @@ class Estimate:
             preintegrate(times_s, samples, self._densities, smoother.poses[-1], smoother.inertial),
         )
 
-    def _take_visual(self, stamp_ns: int, visual: VisualConstraint | None) -> None:
+    def _take_visual(self, stamp_ns: int, visual: VisualConstraint | None, weight: float) -> None:
         if visual is not None:
-            self._live = visual.live
+            self._live = visual.live and _scaled(visual.live, weight)
             if visual.retired is not None:
-                self._smoother.add(visual.retired)
+                self._smoother.add(_scaled(visual.retired, weight))
         elif self._live is not None and stamp_ns - self._live.stamps_ns[-1] > LIVE_TIMEOUT_NS:
             self._smoother.add(self._live)
             self._live = None
@@ -200,6 +202,24 @@ class Estimate:
         return [
             Pose(self.epoch, stamp_ns, state.T_odom_world @ poses[stamp_ns]) for stamp_ns in due
         ]
+
+
+def _camera_weight(lidar: LidarConstraint | None) -> float:
+    """Less than one where the LiDAR sees every direction well.
+
+    Moving objects and blur bias a camera in ways that its own residuals do not show, and there it
+    has little to add.
+    """
+    if lidar is None or lidar.information is None or lidar.constrained_directions < 6:
+        return 1.0
+    weakest = max(float(np.linalg.eigvalsh(lidar.information.hessian[3:6, 3:6])[0]), 1e-9)
+    return float(np.clip(1 / (weakest * WEAK_LIDAR_SIGMA_M**2), LEAST_CAMERA_WEIGHT, 1.0))
+
+
+def _scaled(information: Information, weight: float) -> Information:
+    return replace(
+        information, hessian=weight * information.hessian, gradient=weight * information.gradient
+    )
 
 
 def _level_pose(force: Array) -> Array:

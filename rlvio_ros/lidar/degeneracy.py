@@ -11,12 +11,12 @@ import numpy as np
 from rlvio_ros.information import loosen
 from rlvio_ros.measurements import Array
 
-UNSEEN_RATIO, SEEN_RATIO = 1.3, 4.5
+UNSEEN_RATIO, SEEN_RATIO = 2.0, 7.0
 LEAST_INFORMATION = np.repeat([1 / 0.05**2, 1 / 0.3**2], 3)
 """A direction known worse than this (rad, m) is unseen whatever its ratio."""
 ACCURACY = np.repeat([1.5e-4, 1.5e-3], 3)
 """However many points there are, the map and the deskewing leave this error (rad, m)."""
-SHARED_ERROR = 6.0
+SHARED_ERROR = 3.0
 """Neighbouring points err alike, which matters where only a few models see a direction."""
 TYPICAL_RANGE_M = 10.0
 SAME_DIRECTION_RAD = 0.08

@@ -11,7 +11,7 @@ from rlvio_ros.config.estimator import LidarOdometryConfig
 from rlvio_ros.lidar import surfaces as s
 from rlvio_ros.lidar import voxels
 from rlvio_ros.lidar.features import EDGE
-from rlvio_ros.lidar.voxels import EDGE_LEVEL, KEY, SLOT, SURFACE_LEVELS, WAYS
+from rlvio_ros.lidar.voxels import EDGE_LEVEL, KEY, SLOT, WAYS
 from rlvio_ros.measurements import Array
 
 SETTLED_COUNT = 400
@@ -187,7 +187,7 @@ def _match(
     matches, best = np.full(len(points), -1, np.int64), np.full(len(points), 1e30)
     for level in range(EDGE_LEVEL, -1, -1):
         size, last_key, slot = voxels.voxel_size(level, finest), 0, -1
-        if size < 2 * slack and level != SURFACE_LEVELS - 1:
+        if size < slack:
             continue
         penalty = 1.0 if level == EDGE_LEVEL else LEVEL_PENALTY**level
         for i in range(len(points)):
@@ -202,7 +202,9 @@ def _match(
             if slot < 0 or models[slot, s.SHAPE] == s.NOTHING:
                 continue
             seen[slot] = now
-            if models[slot, s.SHAPE] == s.GAUSSIAN and (roughest != s.GAUSSIAN or level > 1):
+            if models[slot, s.SHAPE] == s.GAUSSIAN and (
+                roughest != s.GAUSSIAN or size > 2 * finest + 4 * slack
+            ):
                 continue
             spread = leverage(models, slot, x, y, z)
             if spread > 12.0:

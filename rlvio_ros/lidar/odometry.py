@@ -150,7 +150,10 @@ class LidarOdometry(ImuDriven):
         T_visual = None
         if frame is not None and state is not None and frame.epoch == state.epoch:
             T_visual = frame.T_world_body if np.isfinite(frame.T_world_body).all() else None
-        cuts = [lidar.cut(stamp_ns - self._offset_ns(i)) for i, lidar in enumerate(self._lidars)]
+        cuts = [
+            lidar.cut(stamp_ns - self._offset_ns(i), self._matcher.is_young)
+            for i, lidar in enumerate(self._lidars)
+        ]
         sweeps = [sweep for sweep in cuts if sweep is not None]
         self._done_ns = stamp_ns
         constraint = self._matcher.register(

@@ -8,16 +8,19 @@ import numpy as np
 
 from rlvio_ros.geometry import exp_rotation
 from rlvio_ros.information import step_pose
+from rlvio_ros.lidar import surfaces
 from rlvio_ros.lidar.degeneracy import TYPICAL_RANGE_M, keep_observed
 from rlvio_ros.lidar.local_map import LocalMap
 from rlvio_ros.lidar.residuals import accumulate
 from rlvio_ros.measurements import Array
 
-MAX_ITERATIONS = 12
+MAX_ITERATIONS = 16
 CONVERGED_M = 0.008
 """The fuser takes the last step itself, so the cost only has to be linear over it."""
 REMATCH_M = 0.02
 MAX_SLACK_M = 1.0
+SEARCH_M = 0.1
+"""Beyond this slack the pose is being searched for, and even rough hints are welcome."""
 HORIZONTAL = np.array([0, 0, 1, 1, 1, 0, 1, 1, 0], float)
 
 
@@ -78,7 +81,10 @@ def register(
         if max(reaches) < CONVERGED_M and max(slacks) < 2 * CONVERGED_M:
             break
         moved = np.where(moved < REMATCH_M, moved, 0.0) + np.maximum(reaches, np.array(slacks) / 4)
-        slacks = [min(max(s / 4, r), MAX_SLACK_M) for s, r in zip(slacks, reaches, strict=True)]
+        slacks = [
+            min(max(s * (0.7 if s > SEARCH_M else 0.3), r), MAX_SLACK_M)
+            for s, r in zip(slacks, reaches, strict=True)
+        ]
     return step_pose(T_guess, steps[0]), fits
 
 
@@ -99,7 +105,12 @@ def _fit(
     origin = T_guess[:3, 3] + step[3:]
     points = cloud.points @ exp_rotation(step[:3]).T + origin
     if matches is None:
-        matches = local_map.match(points, cloud.kinds, method.roughest, slack_m)
+        matches = local_map.match(
+            points,
+            cloud.kinds,
+            surfaces.GAUSSIAN if slack_m > SEARCH_M else method.roughest,
+            slack_m,
+        )
     hessian, gradient, phantom, inliers = accumulate(
         local_map.models, matches, points, cloud.kinds, cloud.times_s, origin, slack_m
     )

@@ -14,10 +14,10 @@ from rlvio_ros.lidar.features import PLANE
 from rlvio_ros.lidar.local_map import MATCH_ERROR_WEIGHT, along, leverage, thickness
 from rlvio_ros.measurements import Array
 
-FLOOR_M = 0.006
-EDGE_FLOOR_M = 0.025
+FLOOR_M = 0.01
+EDGE_FLOOR_M = 0.02
 """A silhouette shifts with the viewpoint."""
-ROUGH_FLOOR_M, GAUSSIAN_DOUBT = 0.1, 6.0
+ROUGH_FLOOR_M, GAUSSIAN_DOUBT = 0.07, 6.0
 """So does the side of a bush or a rock that is seen, and that error does not average out."""
 ROBUST_SIGMAS = 2.0
 INLIER_SIGMAS = 3.0
@@ -41,6 +41,10 @@ def accumulate(
     """
     rows, phantoms = np.empty((10, 2 * len(points))), np.empty((6, 2 * len(points)))
     inliers, count, phantom_count = np.zeros(len(points), np.bool_), 0, 0
+    for slot in matches:
+        models[slot, s.HITS] = 0
+    for slot in matches:
+        models[slot, s.HITS] += 1
     for i in range(len(points)):
         slot = matches[i]
         if slot < 0:
@@ -58,7 +62,9 @@ def accumulate(
             residual, thin = along(models, slot, axis, x, y, z), thickness(models, slot, axis)
             variance = thin * doubt + floor**2 + slack**2
             inliers[i] = residual**2 < INLIER_SIGMAS**2 * variance
-            root = 1 / (np.sqrt(variance) * (1 + residual**2 / (2 * ROBUST_SIGMAS**2 * variance)))
+            # A model's points share its error, so one near object cannot outvote the scene.
+            root = 1 / np.sqrt(variance + (models[slot, s.HITS] - 1) * floor**2)
+            root /= 1 + residual**2 / (2 * ROBUST_SIGMAS**2 * variance)
             _write_row(rows, count, models, slot, axis, qx, qy, qz, root)
             for k in range(3):
                 rows[6 + k, count] = rows[3 + k, count] * times_s[i]
@@ -98,7 +104,7 @@ def _write_row(
     rows[3, row], rows[4, row], rows[5, row] = a, b, c
 
 
-@kernel
+@inlined
 def _gram(rows: Array, count: int) -> Array:
     products = np.empty((len(rows), len(rows)))
     for j in range(len(rows)):

@@ -9,7 +9,7 @@ import numpy as np
 from rlvio_ros import motion
 from rlvio_ros.config import Config
 from rlvio_ros.geometry import corrected_extrinsic
-from rlvio_ros.information import calibration_jacobian, pose_step, step_pose
+from rlvio_ros.information import calibration_jacobian, loosen, pose_step, step_pose
 from rlvio_ros.lidar import surfaces
 from rlvio_ros.lidar.degeneracy import UnseenDirections
 from rlvio_ros.lidar.features import spread_indices
@@ -31,7 +31,7 @@ from rlvio_ros.motion import GYRO_BIAS, POSITION, ROTATION, VELOCITY, ImuHistory
 LEAST_MATCHES = 30
 LEAST_AGREEMENT = 0.4
 FAILURES_BEFORE_RESTART = 8
-SEED_FRAMES = 5
+SEED_FRAMES, YOUNG_FRAMES = 5, 10
 SEED_VELOCITY_SIGMA = 0.15
 JOIN_FRAMES = 20
 """A further LiDAR maps only after its mounting has been checked against the first one's map."""
@@ -73,6 +73,11 @@ class ScanMatcher:
         self._registered_ns = 0
         self._T_last_moved = np.eye(4)
         self._calibration = np.zeros((len(self._mountings), CALIBRATION_SIZE))
+
+    @property
+    def is_young(self) -> bool:
+        """Whether the map still consists of only a few sweeps."""
+        return self._frames < YOUNG_FRAMES
 
     def register(
         self,
@@ -138,7 +143,8 @@ class ScanMatcher:
         is_moving = self._is_moving(state.T_world_body)
         origin, shared = state.T_world_body[:3, 3], []
         for sweep in frame.sweeps:
-            offsets = deskew(sweep, self._mounting(sweep.lidar, state), path)
+            mounting = self._mounting(sweep.lidar, state)
+            offsets = deskew(sweep, mounting, path)
             may_map = is_alone or sweep.lidar == self._first_lidar or self._frames > JOIN_FRAMES
             if is_moving and may_map:
                 new = (
@@ -147,7 +153,9 @@ class ScanMatcher:
                     else sweep.is_new
                 )
                 kinds = np.ascontiguousarray(sweep.features[new, 4])
-                self.local_map.insert(offsets[new] + origin, kinds, origin.copy())
+                self.local_map.insert(
+                    offsets[new] + origin, kinds, (state.T_world_body @ mounting)[:3, 3].copy()
+                )
             shared.append(self._share(sweep, offsets, frame.fits.get(sweep.lidar), state))
         points, planes = (
             np.concatenate(part).astype(np.float32) for part in zip(*shared, strict=True)
@@ -172,7 +180,7 @@ class ScanMatcher:
         self._monitor.update(clouds[0].points, clouds[0].kinds, sweeps[0].kept_share)
         is_structured = self._is_structured()
         method = Method(
-            roughest=surfaces.FLAT if is_structured else surfaces.GAUSSIAN,
+            roughest=surfaces.FLAT if is_structured and not self.is_young else surfaces.GAUSSIAN,
             horizontal_only=not is_structured and self._config.unstructured_dof == 3,
         )
         sigmas = _guess_sigmas(state, prediction.stamp_ns, self._registered_ns)
@@ -187,6 +195,10 @@ class ScanMatcher:
             jacobian = self._unseen.projector(fit.unseen) @ jacobian
             hessian += jacobian.T @ fit.hessian @ jacobian
             gradient += jacobian.T @ (fit.gradient - fit.hessian @ offset)
+        if self._is_seed:
+            # A few sweeps make a poor map, and a long way to it is rarely found exactly.
+            doubt = np.linalg.norm(T_world_body[:3, 3] - prediction.T_world_body[:3, 3])
+            hessian, gradient = loosen(hessian, gradient, np.eye(size, 3, -3) * doubt)
         stamps_ns = np.array([prediction.stamp_ns], np.int64)
         information = Information(
             stamps_ns, T_world_body[None], prediction.velocity, state.calibration, hessian, gradient

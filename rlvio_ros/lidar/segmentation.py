@@ -9,12 +9,15 @@ import numpy as np
 
 from rlvio_ros.compiled import kernel
 from rlvio_ros.config import Config
-from rlvio_ros.lidar.features import FeatureExtractor, spread_indices
+from rlvio_ros.lidar.features import PLANE, FeatureExtractor
 from rlvio_ros.measurements import NS_PER_S, Array, Scan
 from rlvio_ros.motion import Path
 from rlvio_ros.waiting import FUTURE_NS, QUEUE_LENGTH, SENSOR_PATIENCE, Source
 
 LONGEST_SWEEP_NS = NS_PER_S // 2
+YOUNG_MAP_POINTS = 3
+"""A map of a few sweeps has few models, so it takes this many times the points."""
+CROWDED_RANGE_M = 12.0
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Sweep:
     lidar: int
     features: Array  # x, y, z in the sensor, seconds from the frame's stamp, kind
     is_new: Array  # False for the points that the previous frame has used too
-    kept_share: float = 1.0  # of the features, those that thinning has left
+    kept_share: float = 1.0  # of the edges, those that thinning has left
 
 
 @dataclass
@@ -64,7 +67,7 @@ class Segmenter:
             self._scans.popleft()
         return next((b.scan.end_ns for b in self._scans if b.scan.end_ns > after_ns), None)
 
-    def cut(self, stamp_ns: int) -> Sweep | None:
+    def cut(self, stamp_ns: int, is_young: bool) -> Sweep | None:
         """The sweep that ends at an instant on this LiDAR's clock, if it holds anything new."""
         end_ns = stamp_ns
         if not self._settings.sweep_segmentation:
@@ -86,9 +89,8 @@ class Segmenter:
         if not parts or stamp_ns - start_ns > 2 * LONGEST_SWEEP_NS:
             return None
         features = np.concatenate(parts)
-        kept_share = self._max_points / max(len(features), self._max_points)
-        if len(features) > self._max_points:
-            features = features.take(spread_indices(len(features), self._max_points), axis=0)
+        kept, kept_share = thin(features, self._max_points * (YOUNG_MAP_POINTS if is_young else 1))
+        features = features.compress(kept, axis=0)
         is_new = features[:, 3] > previous_s
         return Sweep(self._lidar, features, is_new, kept_share) if is_new.any() else None
 
@@ -110,6 +112,28 @@ def deskew(sweep: Sweep, T_body_lidar: Array, path: Path) -> Array:
     rotations = path.rotations @ T_body_lidar[:3, :3]
     offsets = path.offsets + path.rotations @ T_body_lidar[:3, 3]
     return np.asarray(_deskew(sweep.features, path.times_s, rotations, offsets))
+
+
+@kernel
+def thin(features: Array, wanted: int) -> tuple[Array, float]:
+    """Which points to keep, and with what share of the edges. Near surfaces give up theirs first."""
+    worth, kept = np.ones(len(features)), np.ones(len(features), np.bool_)
+    if len(features) <= wanted:
+        return kept, 1.0
+    for i in range(len(features)):
+        if features[i, 4] == PLANE:
+            distance = (features[i, 0] ** 2 + features[i, 1] ** 2 + features[i, 2] ** 2) ** 0.5
+            worth[i] = min(0.1 + 0.6 * distance / CROWDED_RANGE_M, 1.0)
+    scale = 1.0
+    for _ in range(4):
+        total = 0.0
+        for i in range(len(features)):
+            total += min(scale * worth[i], 1.0)
+        scale *= wanted / total
+    for i in range(len(features)):
+        # The golden ratio spreads the choice evenly without falling in step with the rings.
+        kept[i] = (i * 40503 & 0xFFFF) < scale * worth[i] * 0x10000
+    return kept, min(scale, 1.0)
 
 
 @kernel

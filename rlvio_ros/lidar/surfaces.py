@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 
-from rlvio_ros.compiled import kernel
+from rlvio_ros.compiled import inlined
 from rlvio_ros.measurements import Array
 
 # A voxel's moments: count, count when last fitted, origin, sums, sums of products, summed rays.
 COUNT, FITTED, ORIGIN, SUM, PRODUCTS, RAYS, MOMENTS = 0, 1, 2, 5, 8, 14, 17
-# Its model: shape, count, variances and axes from short to long. Then the mean.
-SHAPE, SUPPORT, VARIANCES, AXES, MEAN, MODEL = 0, 1, 2, 5, 14, 17
+# Its model: shape, count, variances and axes from short to long. Then the mean, and a scratch count.
+SHAPE, SUPPORT, VARIANCES, AXES, MEAN, HITS, MODEL = 0, 1, 2, 5, 14, 17, 18
 NOTHING, FLAT, GAUSSIAN, LINE = 0, 1, 2, 3
 
 LEAST_POINTS, LEAST_EDGE_POINTS = 8, 5
@@ -19,7 +19,7 @@ LEAST_WIDTH_M = 0.05
 LEAST_INCIDENCE = 0.05
 
 
-@kernel
+@inlined
 def fit(moments: Array, model: Array, is_edge: bool, size: float) -> None:
     """Refresh one voxel's model from its moments."""
     count = moments[FITTED] = moments[COUNT]
@@ -56,7 +56,7 @@ def fit(moments: Array, model: Array, is_edge: bool, size: float) -> None:
         model[SHAPE] = GAUSSIAN
 
 
-@kernel
+@inlined
 def principal_axes(
     xx: float, xy: float, xz: float, yy: float, yz: float, zz: float, model: Array
 ) -> None:
@@ -79,7 +79,7 @@ def principal_axes(
     model[AXES + 6], model[AXES + 7], model[AXES + 8] = lx, ly, lz
 
 
-@kernel
+@inlined
 def _null_vector(
     xx: float, xy: float, xz: float, yy: float, yz: float, zz: float
 ) -> tuple[float, float, float]:

@@ -10,10 +10,8 @@ from rlvio_ros.measurements import Array
 KEY, SLOT = 0, 1
 """An entry names a slot. Slots are handed out in turn, so neighbours lie close in memory."""
 WAYS = 8
-SURFACE_LEVELS = 4
-"""Levels 0 to 3 hold surfaces in voxels that double in size."""
 EDGE_LEVEL = 4
-"""Holds edge points, in voxels as large as those of level 1."""
+"""Levels 0 to 3 hold surfaces in voxels that double in size; this one edges, at level 1's size."""
 
 
 @inlined

@@ -10,7 +10,7 @@ from rlvio_ros.lidar import surfaces
 from rlvio_ros.lidar.features import FeatureExtractor
 from rlvio_ros.lidar.local_map import LocalMap
 from rlvio_ros.lidar.registration import Cloud, Method, register
-from rlvio_ros.lidar.segmentation import Sweep, deskew
+from rlvio_ros.lidar.segmentation import Sweep, deskew, thin
 from rlvio_ros.lidar.structure import structure_score
 from rlvio_ros.measurements import Scan
 
@@ -24,6 +24,7 @@ def warm_up() -> None:
         np.array([-1.0, 0.0]), np.array([np.eye(3)] * 2), np.zeros((2, 3)), np.zeros(6)
     )
     points = deskew(Sweep(0, features, np.ones(3, bool)), np.eye(4), still)
+    thin(features, 2)
     kinds = features[:, 4].copy()
     structure_score(points, kinds)
     local_map = LocalMap(LidarOdometryConfig(max_voxels=1000))

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from rlvio_ros.compiled import kernel
+from rlvio_ros.compiled import inlined, kernel
 from rlvio_ros.config.rig import CameraConfig
 from rlvio_ros.measurements import Array
 
@@ -39,7 +39,7 @@ class Camera:
         return rays, jacobians
 
 
-@kernel
+@inlined
 def _pixel(lens: Array, x: float, y: float) -> tuple[float, float]:
     squared = x * x + y * y
     if lens[9]:

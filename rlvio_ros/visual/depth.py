@@ -15,7 +15,7 @@ NEIGHBOUR_RAD = 0.03
 GRID = 128
 LEAST_INCIDENCE = 0.12
 PLANE_SIGMA_M, PLANE_SIGMA_PER_M = 0.008, 5e-4
-POINT_SIGMA_M = 0.05
+POINT_SIGMA_M, POINT_SIGMA_PER_M = 0.15, 0.03
 
 
 class DepthCloud:
@@ -115,9 +115,10 @@ def _intersect(points: Array, neighbours: Array, R: Array, centre: Array, rays: 
             total, near, far = total + distance, min(near, distance), max(far, distance)
         distance = total / 3
         sigma = (PLANE_SIGMA_M + PLANE_SIGMA_PER_M * distance) / least_incidence
+        is_one_surface = far - near < (3 * sigma if planes == 3 else 0.3 + 0.03 * distance)
         if planes < 3:
-            sigma += POINT_SIGMA_M + 0.01 * distance
-        if near > 0.3 and far - near < 3 * sigma:
+            sigma += POINT_SIGMA_M + POINT_SIGMA_PER_M * distance
+        if near > 0.3 and is_one_surface:
             ranges[i, 0], ranges[i, 1] = distance, math.hypot(sigma, far - near)
             for k in range(3 if planes == 3 else 0):
                 ranges[i, 2 + k] = points[neighbours[i, 0], 3 + k]

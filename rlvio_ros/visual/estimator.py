@@ -23,6 +23,8 @@ from rlvio_ros.visual.window import Frame, Window
 LEAST_LANDMARKS = 8
 MEAN_ERROR_LIMIT, WORST_ERROR_LIMIT = 6.0, 25.0
 MAX_STRAIN = 25.0
+CALIBRATION_SLACK = 0.3
+"""More freedom would take the linearisation far from the values that the fuser holds."""
 EPIPOLAR_PX = 2.0
 DEFAULT_INVERSE_RANGE = 0.15
 LONGEST_PAUSE_NS = 3 * NS_PER_S // 4
@@ -136,8 +138,13 @@ class VisualEstimator:
         if self._config.depth_cross_validation:
             window.cross_validate(slots)
         quality = window.triangulate(slots)
-        wrong = quality[:, r.MEAN_ERROR] > MEAN_ERROR_LIMIT
-        wrong |= quality[:, r.WORST_ERROR] > WORST_ERROR_LIMIT
+        wrong = _misfits(quality)
+        others = [i for i, other in enumerate(window.views) if other.camera != self._leader]
+        if others and wrong.any():
+            # A false match in the other camera is no reason to give up a track.
+            window.seen[np.ix_(slots[wrong], others)] = False
+            quality[wrong] = window.triangulate(slots[wrong])
+            wrong = _misfits(quality)
         inverse = window.landmarks[slots, r.INVERSE]
         wrong |= inverse < -0.005 - 3 * np.sqrt(quality[:, r.VARIANCE])
         # Seen from a vehicle that hardly moves, whatever does move seems to be very near.
@@ -163,7 +170,9 @@ class VisualEstimator:
         poses = np.repeat(np.column_stack([rotation, position]), 3, axis=1)
         if not self._config.position_consistency:
             poses[:-2] *= 10
-        return np.concatenate([poses.ravel(), state.calibration_sigma.ravel() + 1e-7])
+        calibration = state.calibration_sigma + 1e-7
+        calibration[self._leader - len(self._cameras)] *= CALIBRATION_SLACK
+        return np.concatenate([poses.ravel(), calibration.ravel()])
 
     def _add_landmarks(self, shot: Shot, view: int) -> None:
         """Start new tracks, and give every track the LiDAR's range."""
@@ -198,7 +207,9 @@ class VisualEstimator:
         )
         agrees = errors < EPIPOLAR_PX / camera.focal + 2 * doubt
         window.observe(found.slots[agrees], view, found.rays[agrees], found.roots[agrees])
-        return bool(np.count_nonzero(agrees) >= LEAST_LANDMARKS)
+        if doubt > EPIPOLAR_PX / camera.focal:
+            self._optimise(state, first)
+        return bool(np.count_nonzero(window.seen[:, view]) >= LEAST_LANDMARKS)
 
     def _slide(self) -> None:
         window = self._window
@@ -241,6 +252,11 @@ class VisualEstimator:
             pixels=self._tracker.pixels[slots] * self._cameras[self._leader].shrink,
             has_lidar_depth=has_depth,
         )
+
+
+def _misfits(quality: Array) -> Array:
+    is_off = quality[:, r.MEAN_ERROR] > MEAN_ERROR_LIMIT
+    return np.asarray(is_off | (quality[:, r.WORST_ERROR] > WORST_ERROR_LIMIT))
 
 
 def _unit(rays: Array) -> Array:

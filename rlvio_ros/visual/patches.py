@@ -83,7 +83,7 @@ def _is_inside(image: Array, x: float, y: float, half_width: float, half_height:
     )
 
 
-@kernel
+@inlined
 def _normalise(patch: Array) -> float:
     """Make a patch zero-mean and of unit length, and return the factor that this took."""
     mean, energy = np.float32(0), np.float32(1e-6)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from rlvio_ros.compiled import kernel
+from rlvio_ros.compiled import inlined, kernel
 from rlvio_ros.measurements import Array
 
 # A landmark: origin, direction, inverse range, and the inverse range to assume without parallax.
@@ -24,7 +24,7 @@ ASSUMED_SIGMA = 0.7
 ROBUST_SIGMAS = 2.0
 
 
-@kernel
+@inlined
 def _linearise(
     landmark: Array, observations: Array, seen: Array, views: Array, use_ranges: bool, rows: Array
 ) -> tuple[int, float, float]:
@@ -94,7 +94,7 @@ def _linearise(
     return count, total, worst
 
 
-@kernel
+@inlined
 def _tangents(x: float, y: float, z: float) -> tuple[float, float, float, float, float, float]:
     """Two unit vectors at right angles to a unit vector and to each other."""
     ax, ay, az = (-y, x, 0.0) if abs(z) < 0.7 else (0.0, -z, y)
@@ -103,7 +103,7 @@ def _tangents(x: float, y: float, z: float) -> tuple[float, float, float, float,
     return ax, ay, az, y * az - z * ay, z * ax - x * az, x * ay - y * ax
 
 
-@kernel
+@inlined
 def _factor(landmark: Array, rows: Array, count: int, root: Array) -> None:
     """The Cholesky factor of the landmark's normal equations, and below it their right side."""
     for j in range(4):

@@ -14,7 +14,7 @@ from rlvio_ros.visual.camera import Camera
 
 MAX_VIEWS = 24
 MAX_ITERATIONS = 4
-INFLATION = 2.0
+INFLATION = 3.0
 """A track's errors are alike from frame to frame, so its observations are worth less than many."""
 DEPTH_SIGMAS = 3.5
 
