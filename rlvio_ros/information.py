@@ -36,12 +36,12 @@ def marginalise(hessian: Array, gradient: Array, keep: Array) -> tuple[Array, Ar
 
 def step_pose(T: Array, step: Array) -> Array:
     """Turn a pose about its own origin and shift it, both along the world's axes."""
-    return step_poses(T[None], step[None])[0]  # type: ignore[no-any-return]
+    return step_poses(T[None], step[None])[0]
 
 
 def pose_step(T_from: Array, T_to: Array) -> Array:
     """The step with which `step_pose` takes one pose to the other."""
-    return pose_steps(T_from[None], T_to[None])[0]  # type: ignore[no-any-return]
+    return pose_steps(T_from[None], T_to[None])[0]
 
 
 def step_poses(poses: Array, steps: Array) -> Array:

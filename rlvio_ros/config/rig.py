@@ -37,7 +37,7 @@ class ImuConfig(Section):
         "auto", description="Unit of the angular rate; auto takes rad/s and objects if it is not."
     )
     gyro_noise: float = Field(3e-4, gt=0, description="Least gyro noise, rad/s/sqrt(Hz).")
-    accel_noise: float = Field(2.5e-3, gt=0, description="Least accelerometer noise, m/s^2/sqrt(Hz).")
+    accel_noise: float = Field(2.5e-3, gt=0, description="Least force noise, m/s^2/sqrt(Hz).")
     gyro_walk: float = Field(5e-5, gt=0, description="Gyro bias walk, rad/s^2/sqrt(Hz).")
     accel_walk: float = Field(1e-3, gt=0, description="Accelerometer bias walk, m/s^3/sqrt(Hz).")
     gravity: float = Field(9.81, gt=0, description="Local gravity, m/s^2.")

@@ -37,7 +37,7 @@ class CalibrationGate:
         shape = (len(self._names), CALIBRATION_SIZE)
         self.is_free = np.zeros(shape, bool)
         self._groups = np.repeat(np.arange(len(_GROUPS) * shape[0]), _SIZES * shape[0])
-        self.sigma = np.broadcast_to(PRIOR_SIGMA * self._enabled, shape).copy()
+        self.sigma: Array = np.broadcast_to(PRIOR_SIGMA * self._enabled, shape).copy()
         self._applied, self._moved = np.zeros(shape), np.zeros(shape)
 
     def prior_sigmas(self) -> Array:

@@ -36,7 +36,8 @@ START_POSE_SIGMA = 1e-3
 GRAVITY_WALK = 2e-4
 """The local map tilts slowly as it grows, in m/s^2 per root second."""
 REST_SIGMAS = np.repeat([0.03, 0.005], 3)
-LEVEL_SIGMA_RAD = 0.02
+LEVEL_SIGMA_RAD = 0.018
+"""Just above what the accelerometer's bias leaves until the vehicle has turned."""
 SETTLED_VELOCITY_SIGMA = 0.1
 LONGEST_START_NS = 5 * NS_PER_S
 WEAK_LIDAR_SIGMA_M, LEAST_CAMERA_WEIGHT = 0.02, 0.08
@@ -143,7 +144,7 @@ class Estimate:
             raise DivergedError("a sensor's calibration has run away")
         if not (speed < MAX_SPEED and accel_bias < MAX_ACCEL_BIAS and gyro_bias < MAX_GYRO_BIAS):
             raise DivergedError(
-                f"speed {speed:.0f} m/s, IMU biases {accel_bias:.1f} m/s^2 and {gyro_bias:.2f} rad/s"
+                f"speed {speed:.0f} m/s, IMU biases {accel_bias:.1f} m/s^2, {gyro_bias:.2f} rad/s"
             )
 
     def _describe(self, predicted: Array, covariance: Array, interval_s: float) -> FusedState:

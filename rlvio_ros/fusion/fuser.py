@@ -23,6 +23,7 @@ class Fuser(ImuDriven):
 
     inputs: tuple[type, ...] = (ImuBatch, VisualConstraint, LidarConstraint)
     _epoch = 0
+    _estimate: Estimate | None
 
     def push(self, message: ImuBatch | VisualConstraint | LidarConstraint) -> None:
         """Queue a message."""
@@ -56,7 +57,7 @@ class Fuser(ImuDriven):
         motion.warm_up()
 
     def _restart(self) -> None:
-        self._estimate: Estimate | None = None
+        self._estimate = None
         self._visual: deque[VisualConstraint] = deque()
         self._lidar: deque[LidarConstraint] = deque()
         self._lidar_stage = Source(self._config, LIDAR_PATIENCE)

@@ -56,7 +56,7 @@ class OdomFrame:
         return np.asarray((self._withheld.reshape(2, 3) ** 2).sum(axis=1))
 
     def _straighten(self, gravity: Array, position: Array, interval_s: float) -> None:
-        """Turn `odom` about the vehicle while it is badly tilted, as after a start in a manoeuvre."""
+        """Turn `odom` about the vehicle while it is badly tilted, as after a violent start."""
         up = self._T_odom_world[:3, :3] @ -gravity / np.linalg.norm(gravity)
         tilt = float(np.hypot(up[0], up[1]))
         self._is_tilted = tilt > (MAX_TILT_RAD / 10 if self._is_tilted else MAX_TILT_RAD)

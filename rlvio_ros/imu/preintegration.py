@@ -32,6 +32,7 @@ class ImuPreintegration:
     """Hands the IMU on in batches, and carries the last fused state to the newest sample."""
 
     inputs: tuple[type, ...] = (ImuSample, Reset, FusedState)
+    _state: FusedState | None
 
     def __init__(self, config: Config) -> None:
         self.dropped = 0
@@ -89,7 +90,7 @@ class ImuPreintegration:
 
     def _restart(self) -> None:
         self._history = motion.ImuHistory()
-        self._state: FusedState | None = None
+        self._state = None
         self._batch: list[ImuSample] = []
         self._newest_ns = self._sent_ns = -1
 

@@ -34,8 +34,8 @@ class FeatureExtractor:
             chosen = spread_indices(len(points), MAX_RETURNS)
             points, times_s = points[chosen], times_s[chosen]
         features, cells = average(
-            np.require(points, np.float32, "CW"),
-            np.require(times_s, np.float32, "CW"),
+            np.require(points, np.float32, ["C", "W"]),
+            np.require(times_s, np.float32, ["C", "W"]),
             max(min_range_m, 0.05),
             max_range_m,
             self._grid,

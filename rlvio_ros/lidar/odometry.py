@@ -35,6 +35,7 @@ class LidarOdometry(ImuDriven):
     """The LiDAR stage. It answers every camera frame, with an empty constraint if need be."""
 
     inputs: tuple[type, ...] = (Scan, ImuBatch, VisualConstraint, FusedState)
+    _first_ns: int
 
     def __init__(self, config: Config) -> None:
         self._matcher = ScanMatcher(config)

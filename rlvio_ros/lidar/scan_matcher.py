@@ -89,7 +89,8 @@ class ScanMatcher:
         at_camera_stamp: bool,
     ) -> LidarConstraint:
         """Register a frame's sweeps, starting from the visual stage's pose if there is one."""
-        T_world_body, information, fits = np.eye(4), None, {}
+        T_world_body, information = np.eye(4), None
+        fits: dict[int, Fit] = {}
         if self._is_seed:
             sweeps = sweeps[:1]
         if state is not None and sweeps and self._frames:
@@ -216,7 +217,7 @@ class ScanMatcher:
         return Cloud(points, times_s, kinds, float(sweep.is_new.mean()), mounting_sigmas)
 
     def _seed(self, lidar: int, state: FusedState, path: Path) -> None:
-        """Make the map anew: until the velocity is known, each sweep is less skewed than the last."""
+        """Make the map anew while the velocity, and so the deskewing, is still changing."""
         is_known = motion.sigma(state, VELOCITY) < SEED_VELOCITY_SIGMA
         self._is_seed = not is_known and self._frames < SEED_FRAMES
         before = self._seed_velocity

@@ -116,7 +116,7 @@ def deskew(sweep: Sweep, T_body_lidar: Array, path: Path) -> Array:
 
 @kernel
 def thin(features: Array, wanted: int) -> tuple[Array, float]:
-    """Which points to keep, and with what share of the edges. Near surfaces give up theirs first."""
+    """Which points to keep, and what share of the edges. Near surfaces are thinned first."""
     worth, kept = np.ones(len(features)), np.ones(len(features), np.bool_)
     if len(features) <= wanted:
         return kept, 1.0

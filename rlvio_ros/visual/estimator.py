@@ -102,7 +102,7 @@ class VisualEstimator:
         window.moved()
 
     def _choose_leader(self, stamp_ns: int, shots: dict[int, Shot]) -> None:
-        """Change cameras when the leading one fails, and end tracks that have been left too long."""
+        """Change cameras when the leading one fails, and end tracks after a long pause."""
         frames = self._window.frames
         pause_ns = stamp_ns - frames[-1].stamp_ns if frames else LONGEST_PAUSE_NS
         others = sorted(shots.keys() - {self._leader})
@@ -139,8 +139,8 @@ class VisualEstimator:
             window.cross_validate(slots)
         quality = window.triangulate(slots)
         wrong = _misfits(quality)
-        others = [i for i, other in enumerate(window.views) if other.camera != self._leader]
-        if others and wrong.any():
+        others = np.flatnonzero([other.camera != self._leader for other in window.views])
+        if len(others) and wrong.any():
             # A false match in the other camera is no reason to give up a track.
             window.seen[np.ix_(slots[wrong], others)] = False
             quality[wrong] = window.triangulate(slots[wrong])
@@ -217,7 +217,7 @@ class VisualEstimator:
             frame, is_marginalised = leaving
             if is_marginalised:
                 slots = np.flatnonzero(window.seen[:, window.views_of(frame)].any(axis=1))
-                newest = window.views_of(window.frames[-1])
+                newest = np.array(window.views_of(window.frames[-1]))
                 carried = window.seen[np.ix_(slots, newest)]
                 # Their tracks go on from the newest frame, so no observation counts twice.
                 window.seen[np.ix_(slots, newest)] = False
@@ -250,7 +250,7 @@ class VisualEstimator:
             landmarks=landmarks,
             cameras_used=used,
             pixels=self._tracker.pixels[slots] * self._cameras[self._leader].shrink,
-            has_lidar_depth=has_depth,
+            has_lidar_depth=np.asarray(has_depth),
         )
 
 

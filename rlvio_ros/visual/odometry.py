@@ -32,6 +32,9 @@ class VisualOdometry(ImuDriven):
     """The visual stage. It answers every frame, with an empty constraint if need be."""
 
     inputs: tuple[type, ...] = (Image, ImuBatch, FusedState, RegisteredSweep)
+    _state: FusedState | None
+    _estimator: VisualEstimator | None
+    _done_ns: int
 
     def __init__(self, config: Config) -> None:
         settings = config.visual_odometry
@@ -80,8 +83,8 @@ class VisualOdometry(ImuDriven):
         self._fuser = Source(self._config, FUSER_PATIENCE)
         self._sweeps: deque[RegisteredSweep] = deque(maxlen=32)
         self._fingerprints: list[Array] = [np.empty(0) for _ in self._cameras]
-        self._state: FusedState | None = None
-        self._estimator: VisualEstimator | None = None
+        self._state = None
+        self._estimator = None
         self._done_ns = 0
 
     def _offset_ns(self, camera: int) -> int:

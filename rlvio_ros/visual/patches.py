@@ -72,7 +72,7 @@ def _sample(image: Array, x: float, y: float) -> float:
     u, v = x - np.float32(column), y - np.float32(row)
     top = image[row, column] + u * (image[row, column + 1] - image[row, column])
     bottom = image[row + 1, column] + u * (image[row + 1, column + 1] - image[row + 1, column])
-    return top + v * (bottom - top)  # type: ignore[no-any-return]
+    return top + v * (bottom - top)
 
 
 @inlined

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from rlvio_ros import motion
-from rlvio_ros.config.rig import IDENTITY, CameraConfig
+from rlvio_ros.config.rig import CameraConfig
+from rlvio_ros.config.transforms import IDENTITY
 from rlvio_ros.measurements import CALIBRATION_SIZE
 from rlvio_ros.visual.camera import Camera
 from rlvio_ros.visual.depth import DepthCloud
