@@ -38,7 +38,8 @@ class CalibrationGate:
         self.is_free = np.zeros(shape, bool)
         self._groups = np.repeat(np.arange(len(_GROUPS) * shape[0]), _SIZES * shape[0])
         self.sigma: Array = np.broadcast_to(PRIOR_SIGMA * self._enabled, shape).copy()
-        self._applied, self._moved = np.zeros(shape), np.zeros(shape)
+        self._applied: Array = np.zeros(shape)
+        self._moved: Array = np.zeros(shape)
 
     def prior_sigmas(self) -> Array:
         """The uncertainty of the configured values."""

@@ -36,6 +36,7 @@ START_POSE_SIGMA = 1e-3
 GRAVITY_WALK = 2e-4
 """The local map tilts slowly as it grows, in m/s^2 per root second."""
 REST_SIGMAS = np.repeat([0.03, 0.005], 3)
+FASTEST_REST = 0.5
 LEVEL_SIGMA_RAD = 0.018
 """Just above what the accelerometer's bias leaves until the vehicle has turned."""
 SETTLED_VELOCITY_SIGMA = 0.1
@@ -131,7 +132,10 @@ class Estimate:
             return
         velocity = self._smoother.inertial[:3]
         covariance = self._covariance[VELOCITY : VELOCITY + 3, VELOCITY : VELOCITY + 3]
-        if velocity @ np.linalg.solve(covariance + np.diag(REST_SIGMAS[:3] ** 2), velocity) < 16:
+        is_plausible = (
+            velocity @ np.linalg.solve(covariance + np.diag(REST_SIGMAS[:3] ** 2), velocity) < 16
+        )
+        if is_plausible and np.linalg.norm(velocity) < FASTEST_REST:
             self._smoother.assume_rest(gyro, REST_SIGMAS)
 
     def _check(self, covariance: Array) -> None:
@@ -157,11 +161,11 @@ class Estimate:
             predicted, smoother.poses[-1], smoother.inertial, interval_s
         )
         if self._odom.is_level:
-            self._health.travel(speed * interval_s, pose_sigma - self._pose_sigma)
+            self._health.travel(self.stamp_ns, speed * interval_s, pose_sigma - self._pose_sigma)
         elif self._has_settled(covariance, velocity_sigma):
             T_odom_world = self._odom.level(gravity)
-        self._pose_sigma = pose_sigma
-        health, reason = self._health.verdict(self.stamp_ns, velocity_sigma)
+        self._pose_sigma, withheld = pose_sigma, self._odom.withheld_variance()
+        health, reason = self._health.verdict(self.stamp_ns, velocity_sigma, withheld[1] ** 0.5)
         if not self._odom.is_level:
             health, reason = Health.INITIALISING, "finding the velocity and the vertical"
         return FusedState(
@@ -174,7 +178,7 @@ class Estimate:
             gravity=gravity,
             covariance=covariance,
             drift_variance=self._health.drift**2,
-            withheld_variance=self._odom.withheld_variance(),
+            withheld_variance=withheld,
             imu_noise=self._densities,
             T_odom_world=T_odom_world,
             calibration=smoother.calibration.reshape(-1, CALIBRATION_SIZE),

@@ -14,6 +14,7 @@ ENOUGH_LANDMARKS = 10
 SENSOR_TIMEOUT_NS = NS_PER_S
 UNCONSTRAINED_TIMEOUT_NS = NS_PER_S
 LOST_VELOCITY_SIGMA = 0.5
+LAGGING_M = 0.1
 DRIFT_PER_METRE = np.array([[1e-5, 5e-4], [1e-4, 5e-3]])
 """Heading (rad) and position (m) drift with the LiDAR holding every direction, and without."""
 
@@ -50,12 +51,15 @@ class HealthMonitor:
         if visual is not None:
             self._used_ns |= {f"cameras.{i}": stamp_ns for i in np.flatnonzero(visual.cameras_used)}
 
-    def travel(self, distance_m: float, added_sigma: Array) -> None:
+    def travel(self, stamp_ns: int, distance_m: float, added_sigma: Array) -> None:
         """Grow the drift of the local map, which the smoother takes for exact."""
         rate = DRIFT_PER_METRE[0 if self._lidar_holds_all else 1]
-        self.drift = self.drift + np.maximum(rate * distance_m, added_sigma)
+        is_blind = stamp_ns - self._constrained_ns > UNCONSTRAINED_TIMEOUT_NS // 4
+        self.drift = self.drift + np.maximum(rate * distance_m, added_sigma * is_blind)
 
-    def verdict(self, stamp_ns: int, velocity_sigma: float) -> tuple[Health, str]:
+    def verdict(
+        self, stamp_ns: int, velocity_sigma: float, withheld_m: float
+    ) -> tuple[Health, str]:
         """The health, and the reason if it is not ok."""
         unconstrained_ns = stamp_ns - self._constrained_ns
         if unconstrained_ns > UNCONSTRAINED_TIMEOUT_NS:
@@ -64,6 +68,8 @@ class HealthMonitor:
             return Health.LOST, "the velocity is too uncertain"
         if unconstrained_ns > UNCONSTRAINED_TIMEOUT_NS // 4:
             return Health.DEGRADED, "in some direction only the IMU sees the motion"
+        if withheld_m > LAGGING_M:
+            return Health.DEGRADED, "the pose is catching up on a large correction"
         idle = [name for name, ns in self._used_ns.items() if stamp_ns - ns > SENSOR_TIMEOUT_NS]
         if idle:
             return Health.DEGRADED, f"nothing usable from {', '.join(idle)}"

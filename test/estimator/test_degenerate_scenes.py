@@ -1,0 +1,90 @@
+"""Scenes in which the LiDAR sees too little, and the monitor that judges them."""
+
+import numpy as np
+import pytest
+from flown import NO_CAMERA, Flight
+
+from rlvio_ros.measurements import FusedState, Health, LidarConstraint
+
+LIDAR_ONLY = {"faults": ("no-camera",)}
+
+
+@pytest.fixture(scope="module")
+def tunnel():
+    return Flight("tunnel", 3, 13)
+
+
+@pytest.fixture(scope="module")
+def tunnel_without_camera(tunnel):
+    return tunnel.run(**NO_CAMERA)
+
+
+@pytest.fixture(scope="module")
+def open_air():
+    scenes = ("campus", "grove", "beach", "desert")
+    return {scene: Flight(scene, 12, 15, **LIDAR_ONLY) for scene in scenes}
+
+
+@pytest.fixture(scope="module")
+def judged(open_air):
+    return {scene: flight.run(**NO_CAMERA) for scene, flight in open_air.items()}
+
+
+def test_the_tunnel_is_flown_only_with_the_camera(tunnel, tunnel_without_camera):
+    run = tunnel.run()
+    assert run.ate_m < 0.02
+    assert run.health(7) == {Health.OK}
+    assert tunnel_without_camera.ate_m > 0.02
+
+
+def test_the_tunnel_axis_gets_no_lidar_information(tunnel_without_camera):
+    run = tunnel_without_camera
+    sweeps = run.all(LidarConstraint, 7, 12.8)
+    assert len(sweeps) > 50
+    for sweep, T_true in zip(sweeps, run.truth(sweeps), strict=True):
+        axes = sweep.T_world_body[:3, :3] @ T_true[:3, :3].T
+        strengths, directions = np.linalg.eigh(sweep.information.hessian[3:6, 3:6])
+        assert sweep.constrained_directions == 5
+        assert abs(directions[:, 0] @ axes[:, 0]) > 0.99
+        assert strengths[0] < 1e-4 * strengths[1]
+
+
+def test_in_the_tunnel_the_lidar_alone_admits_that_it_is_lost(tunnel_without_camera):
+    run = tunnel_without_camera
+    assert run.health(9) == {Health.LOST}
+    sigmas_m = np.sqrt(np.linalg.eigvalsh(run.all(FusedState)[-1].covariance[3:6, 3:6]))
+    assert sigmas_m[2] > 10 * sigmas_m[1]
+
+
+def test_the_flat_field_is_flown_only_with_the_camera():
+    field = Flight("field", 3, 14)
+    seeing, blind = field.run(), field.run(**NO_CAMERA)
+    assert seeing.ate_m < 0.05
+    assert seeing.health(8) == {Health.OK}
+    assert blind.ate_m > 0.05
+    assert blind.health(9) == {Health.LOST}
+
+
+def test_the_monitor_orders_the_scenes_as_the_paper_does(judged):
+    scores = {
+        scene: np.mean([each.structure_score for each in run.all(LidarConstraint, 13.5)])
+        for scene, run in judged.items()
+    }
+    assert scores["campus"] > scores["grove"] > scores["beach"] > scores["desert"]
+
+
+@pytest.mark.parametrize(("scene", "is_structured"), [("campus", True), ("grove", False)])
+def test_both_registration_modes_run_and_track(judged, scene, is_structured):
+    sweeps = judged[scene].all(LidarConstraint, 13.5)
+    assert {each.is_structured for each in sweeps} == {is_structured}
+    assert {each.constrained_directions for each in sweeps} == {6}
+    assert judged[scene].ate_between_m(13, 15) < 0.03
+
+
+def test_the_3_dof_setting_leaves_roll_pitch_and_height_to_the_imu(open_air):
+    run = open_air["grove"].run(lidar_odometry={"unstructured_dof": 3}, **NO_CAMERA)
+    for sweep in run.all(LidarConstraint, 13.5):
+        assert (sweep.information.hessian.diagonal()[2:5] > 100).all()
+        assert np.abs(sweep.information.hessian.diagonal()[[0, 1, 5]]).max() < 1e-6
+        assert sweep.constrained_directions == 3
+    assert run.ate_between_m(13, 15) < 0.15

@@ -1,0 +1,189 @@
+"""Sensors that drop out, return, or deliver rubbish, on one flight through the courtyard."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from flown import NO_CAMERA, NO_LIDAR, Flight, altered, during, seconds, white, without
+
+from rlvio_ros.measurements import (
+    FusedState,
+    Health,
+    Image,
+    ImuSample,
+    LidarConstraint,
+    Notice,
+    Odometry,
+    Pose,
+    Reset,
+    Scan,
+    VisualConstraint,
+)
+
+
+@pytest.fixture(scope="module")
+def courtyard():
+    return Flight("courtyard", 3, 17)
+
+
+@pytest.fixture(scope="module")
+def healthy(courtyard):
+    return courtyard.run()
+
+
+@pytest.fixture(scope="module")
+def lidar_alone(courtyard):
+    return courtyard.run(without(courtyard.measurements, Image))
+
+
+@pytest.fixture(scope="module")
+def blinded(courtyard):
+    """Neither sensor for three seconds."""
+    return courtyard.run(without(during(courtyard.measurements, 6, 17), (Image, Scan), 10, 13))
+
+
+def test_a_healthy_flight_is_accurate_and_uses_both_sensors(healthy):
+    assert healthy.ate_m < 0.007
+    assert healthy.health(8) == {Health.OK}
+    assert all(each.cameras_used[0] for each in healthy.all(VisualConstraint, 8, 16.5))
+    assert all(each.lidars_used[0] for each in healthy.all(LidarConstraint, 8, 16.5))
+
+
+def test_sweeps_end_at_the_camera_s_stamps(healthy):
+    frames, sweeps = (healthy.all(kind, 5, 16) for kind in (VisualConstraint, LidarConstraint))
+    assert len(frames) > 100
+    assert [each.stamp_ns for each in frames] == [each.stamp_ns for each in sweeps]
+
+
+def test_features_get_depth_from_the_lidar(healthy):
+    shares = [each.has_lidar_depth.mean() for each in healthy.all(VisualConstraint, 8)]
+    assert np.median(shares) > 0.25
+
+
+def test_the_lidar_alone_is_enough_and_the_camera_is_missed(lidar_alone):
+    assert lidar_alone.ate_m < 0.015
+    assert lidar_alone.health(8) == {Health.DEGRADED}
+    assert "cameras.0" in lidar_alone.all(FusedState)[-1].reason
+
+
+def test_the_camera_alone_is_enough(courtyard):
+    run = courtyard.run(**NO_LIDAR)
+    assert run.ate_m < 0.1
+    assert run.health(10) == {Health.OK}
+
+
+def test_outages_are_bridged_only_with_the_camera(courtyard):
+    measurements = altered(courtyard.measurements, Image, 6, 8, white)
+    measurements = without(without(measurements, Scan, 9), Image, 14.5, 15.5)
+    assert courtyard.run(measurements).ate_m < 0.05
+    assert courtyard.run(measurements, **NO_CAMERA).ate_m > 0.05
+
+
+@pytest.mark.parametrize("fault", ["white", "frozen"])
+def test_a_useless_camera_does_no_harm_and_is_reported(courtyard, lidar_alone, fault):
+    last = next(m for m in courtyard.measurements if isinstance(m, Image) and seconds(m) >= 8)
+    change = white if fault == "white" else lambda image: replace(image, grey=last.grey)
+    run = courtyard.run(altered(courtyard.measurements, Image, 8, 99, change))
+    assert run.ate_m <= 1.1 * lidar_alone.ate_m + 0.002
+    assert run.health(9.5) == {Health.DEGRADED}
+    assert not any(each.cameras_used[0] for each in run.all(VisualConstraint, 8.3))
+
+
+def test_without_sensors_poses_keep_coming(blinded):
+    assert len(blinded.all(Pose, 10, 13)) >= 29
+    assert np.diff([seconds(pose) for pose in blinded.all(Pose, 10.2, 12.8)]).max() <= 0.1001
+    assert blinded.is_finite()
+
+
+def test_without_sensors_the_covariance_grows_and_health_is_lost(blinded):
+    variances = [np.trace(each.covariance[3:6, 3:6]) for each in blinded.all(FusedState, 10, 12.9)]
+    assert (np.diff(variances) > 0).all()
+    assert variances[-1] > 25 * variances[0]
+    assert blinded.health(11.2, 12.9) == {Health.LOST}
+    assert {each.health for each in blinded.all(Odometry, 12.2, 12.9)} == {Health.LOST}
+
+
+def test_returning_sensors_rejoin_the_map_without_a_jump(blinded):
+    assert blinded.largest_jump_m(9) < 0.06
+    assert blinded.health(15) == {Health.OK}
+    errors_m = blinded.errors_m(blinded.all(Pose, 8, 10) + blinded.all(Pose, 15))
+    assert np.linalg.norm(errors_m, axis=1).max() < 0.02
+
+
+def test_a_gap_in_the_imu_is_bridged(courtyard):
+    run = courtyard.run(without(during(courtyard.measurements, 7, 13), ImuSample, 10, 10.3))
+    assert len({pose.epoch for pose in run.all(Pose)}) == 1
+    assert run.ate_between_m(7, 13) < 0.015
+    assert run.health(11.5, 12.8) == {Health.OK}
+
+
+@pytest.mark.parametrize("cause", ["reset", "silent IMU", "looped bag"])
+def test_a_restart_gives_a_new_epoch_that_tracks_again(courtyard, cause):
+    lidar_only = without(courtyard.measurements, Image)
+    before, after = during(lidar_only, 10, 12), during(lidar_only, 14.5, 17)
+    run = courtyard.run(
+        {
+            "reset": [*before, Reset("asked"), *during(lidar_only, 12, 14.5)],
+            "silent IMU": before + after,
+            "looped bag": [*after, Reset("looped"), *before],
+        }[cause],
+        **NO_CAMERA,
+    )
+    poses = run.all(Pose)
+    first, second = sorted({pose.epoch for pose in poses})
+    assert (poses[0].epoch, poses[-1].epoch) == (first, second)
+    again = [pose for pose in poses if pose.epoch == second]
+    assert len(again) > 15
+    assert np.linalg.norm(again[0].T_odom_body[:3, 3]) < 0.3
+    assert np.abs(run.errors_m(again)).max() < 0.05
+    assert any("silent" in each.text for each in run.all(Notice)) == (cause == "silent IMU")
+
+
+def test_empty_tiny_and_scrambled_input_does_no_harm(courtyard):
+    rng = np.random.default_rng(0)
+
+    def spoil_scan(scan):
+        count = rng.choice([0, 1, 2, 50, len(scan.points)])
+        points = scan.points[:count] * rng.choice([0, 1e30, -1]).astype(np.float32)
+        points = scan.points[:count] if count < 3 else points
+        return replace(scan, points=points, times_s=scan.times_s[:count])
+
+    def spoil_image(image):
+        grey = rng.integers(0, rng.choice([1, 256]), image.grey.shape, np.uint8)
+        grey[200:204, 300:304] = 255
+        return replace(image, grey=grey)
+
+    measurements = altered(during(courtyard.measurements, 7, 14), Scan, 9, 10.5, spoil_scan)
+    run = courtyard.run(altered(measurements, Image, 11, 12.5, spoil_image))
+    assert run.is_finite()
+    assert len({pose.epoch for pose in run.all(Pose)}) == 1
+    assert run.ate_between_m(7, 14) < 0.03
+
+
+@pytest.mark.parametrize("size", [1e3, 1e9])
+def test_an_absurd_imu_sample_ends_in_a_sound_estimate(courtyard, size):
+    def spike(sample):
+        return replace(sample, gyro=(size, 0.0, -size), accel=(size, size, 0.0))
+
+    run = courtyard.run(
+        altered(during(courtyard.measurements, 8, 14), ImuSample, 10, 10.006, spike)
+    )
+    assert run.is_finite()
+    assert run.worst_trusted_speed_error() < 0.5
+    assert run.health(13.3, 13.8) == {Health.OK}
+
+
+def test_a_lidar_that_repeats_its_last_scan_is_not_believed(courtyard):
+    measurements = during(courtyard.measurements, 8, 14)
+    last = next(m for m in measurements if isinstance(m, Scan) and seconds(m) >= 11)
+    run = courtyard.run(
+        altered(
+            measurements,
+            Scan,
+            11,
+            14,
+            lambda scan: replace(scan, points=last.points, times_s=last.times_s),
+        )
+    )
+    assert run.ate_between_m(8, 14) < 0.05
+    assert run.health(12.5) == {Health.DEGRADED}

@@ -1,0 +1,92 @@
+"""The estimator on EuRoC's MH01 and on a KITTI drive."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from flown import push_all
+
+from rlvio_ros.evaluation.files import read_trajectory
+from rlvio_ros.evaluation.metrics import score
+from rlvio_ros.evaluation.trajectory import Trajectory
+from rlvio_ros.measurements import NS_PER_S, FusedState, Image, Pose, Scan
+from rlvio_ros.recordings import open_recording
+
+
+class Recorded:
+    """A recording held in memory, with its truth."""
+
+    def __init__(self, path, truth, preset, overrides=()):
+        recording = open_recording(path, preset, overrides)
+        self.config, self.measurements = recording.config, list(recording.measurements())
+        self.truth = read_trajectory(truth)
+
+    def run(self, measurements=None):
+        """The ATE and the last state."""
+        said = push_all(self.config, measurements or self.measurements)
+        poses = [each for each in said if isinstance(each, Pose)]
+        assert len({pose.epoch for pose in poses}) == 1
+        estimate = Trajectory.from_transforms(
+            np.array([pose.stamp_ns for pose in poses]), np.array([p.T_odom_body for p in poses])
+        )
+        result = score(estimate, self.truth)
+        assert result.coverage > 0.85
+        return result.ate_rmse_m, [each for each in said if isinstance(each, FusedState)][-1]
+
+
+def euroc(shared_data, *overrides):
+    folder = shared_data / "euroc_mh01"
+    return Recorded(folder / "bag", folder / "truth.tum", "euroc", overrides)
+
+
+@pytest.fixture(scope="module")
+def stereo(shared_data):
+    return euroc(shared_data, "cameras.1.enabled=true")
+
+
+@pytest.fixture(scope="module")
+def stereo_result(stereo):
+    return stereo.run()
+
+
+@pytest.fixture(scope="module")
+def kitti(shared_data):
+    drive = shared_data / "kitti/2011_09_26/2011_09_26_drive_0005_sync"
+    return Recorded(drive, shared_data / "kitti/truth_0005.tum", "kitti")
+
+
+@pytest.fixture(scope="module")
+def kitti_ate_m(kitti):
+    return kitti.run()[0]
+
+
+def test_euroc_is_tracked_with_one_camera(shared_data):
+    assert euroc(shared_data).run()[0] <= 0.06
+
+
+def test_euroc_is_tracked_in_stereo(stereo_result):
+    assert stereo_result[0] <= 0.04
+
+
+@pytest.mark.parametrize("shift_ms", [-20, 20])
+def test_the_time_offset_follows_shifted_image_stamps(stereo, stereo_result, shift_ms):
+    _, state = stereo.run(
+        [
+            replace(m, stamp_ns=m.stamp_ns + shift_ms * 1_000_000) if isinstance(m, Image) else m
+            for m in stereo.measurements
+        ]
+    )
+    followed_ms = 1000 * (stereo_result[1].calibration[:, 6] - state.calibration[:, 6])
+    assert np.abs(followed_ms - shift_ms).max() <= 3
+
+
+@pytest.mark.parametrize("kind", [Scan, Image])
+def test_three_seconds_without_a_sensor_cost_little_on_kitti(kitti, kitti_ate_m, kind):
+    first_ns = int(kitti.truth.stamps_ns[0])
+
+    def is_lost(m):
+        return 6 <= ((m.end_ns if kind is Scan else m.stamp_ns) - first_ns) / NS_PER_S < 9
+
+    kept = [m for m in kitti.measurements if not (isinstance(m, kind) and is_lost(m))]
+    assert len(kitti.measurements) - len(kept) >= 28
+    assert kitti.run(kept)[0] <= kitti_ate_m + 0.05
