@@ -75,7 +75,7 @@ class LidarOdometry(ImuDriven):
 
     def map_points(self) -> Array:
         """The local map, in the world frame."""
-        return self._matcher.local_map.points()
+        return self._matcher.map.local_map.points()
 
     def _restart(self) -> None:
         config = self._config
@@ -152,7 +152,7 @@ class LidarOdometry(ImuDriven):
         if frame is not None and state is not None and frame.epoch == state.epoch:
             T_visual = frame.T_world_body if np.isfinite(frame.T_world_body).all() else None
         cuts = [
-            lidar.cut(stamp_ns - self._offset_ns(i), self._matcher.is_young)
+            lidar.cut(stamp_ns - self._offset_ns(i), self._matcher.map.is_young)
             for i, lidar in enumerate(self._lidars)
         ]
         sweeps = [sweep for sweep in cuts if sweep is not None]

@@ -107,6 +107,11 @@ class Segmenter:
         return part
 
 
+def duration_ns(sweeps: list[Sweep]) -> int:
+    """How far back from their frame's stamp the sweeps reach."""
+    return int((0.001 - min(sweep.features[:, 3].min() for sweep in sweeps)) * NS_PER_S)
+
+
 def deskew(sweep: Sweep, T_body_lidar: Array, path: Path) -> Array:
     """The sweep's points along the world's axes, measured from the body at the frame's stamp."""
     rotations = path.rotations @ T_body_lidar[:3, :3]

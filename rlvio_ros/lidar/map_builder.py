@@ -1,0 +1,143 @@
+"""Starts the local map, and grows it at the fused poses."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rlvio_ros import motion
+from rlvio_ros.config import Config
+from rlvio_ros.geometry import corrected_extrinsic
+from rlvio_ros.information import calibration_jacobian, pose_step
+from rlvio_ros.lidar.features import spread_indices
+from rlvio_ros.lidar.local_map import LocalMap
+from rlvio_ros.lidar.registration import Fit
+from rlvio_ros.lidar.segmentation import Sweep, deskew, duration_ns
+from rlvio_ros.measurements import CALIBRATION_SIZE, Array, FusedState, Information, RegisteredSweep
+from rlvio_ros.motion import VELOCITY, ImuHistory, Path
+
+SEED_FRAMES, YOUNG_FRAMES = 5, 10
+SEED_VELOCITY_SIGMA = 0.15
+JOIN_FRAMES = 20
+"""A further LiDAR maps only after its mounting has been checked against the first one's map."""
+STILL_FRAMES, STILL_STEP = 10, np.repeat([0.01, 0.03], 3)
+RECALIBRATED = np.array([0.005] * 3 + [0.025] * 3 + [0.008])
+"""A map is made anew once the calibration that it was made with has moved this far."""
+ANCHOR_SIGMAS = np.repeat([1e-4, 1e-3], 3)
+SHARED_POINTS = 2500
+
+
+class MapBuilder:
+    """The local map, and how far along it is."""
+
+    def __init__(self, config: Config) -> None:
+        self.local_map = LocalMap(config.lidar_odometry)
+        self._mountings = [np.array(lidar.T_imu_lidar, float) for lidar in config.lidars]
+        self.restart()
+
+    def restart(self) -> None:
+        """Start a new map with the next sweep."""
+        self.anchor: Information | None = None
+        self.is_seed = True
+        self.frames = self._still_frames = self._first_lidar = 0
+        self._seed_velocity: Array | None = None
+        self._T_last_moved = np.eye(4)
+        self._calibration: Array = np.zeros((len(self._mountings), CALIBRATION_SIZE))
+
+    @property
+    def is_young(self) -> bool:
+        """Whether the map still consists of only a few sweeps."""
+        return self.frames < YOUNG_FRAMES
+
+    def is_joining(self, lidar: int) -> bool:
+        """Whether a LiDAR's mounting is still being checked against the first one's map."""
+        return lidar != self._first_lidar and self.frames <= JOIN_FRAMES
+
+    def mounting(self, lidar: int, state: FusedState) -> Array:
+        """A LiDAR's `T_body_lidar`, as calibrated by now."""
+        return corrected_extrinsic(self._mountings[lidar], state.calibration[lidar])
+
+    def jacobian(self, lidar: int, state: FusedState, T: Array, path: Path, size: int) -> Array:
+        """How a cloud's own `size` variables follow the body's and the calibration's."""
+        jacobian = np.eye(size, size + state.calibration.size)
+        first = size + CALIBRATION_SIZE * lidar
+        lever = self.mounting(lidar, state)[:3, 3]
+        jacobian[:6, first : first + CALIBRATION_SIZE] = calibration_jacobian(
+            T[:3, :3], lever, motion.beyond_noise(path.twist, state)
+        )
+        return jacobian
+
+    def extend(
+        self, sweeps: list[Sweep], fits: dict[int, Fit], imu: ImuHistory, state: FusedState
+    ) -> RegisteredSweep:
+        """Map a frame's new points at its fused state."""
+        calibration = state.calibration[: len(self._mountings)]
+        if (np.abs(calibration - self._calibration) > RECALIBRATED).any():
+            self.restart()
+        path = motion.path_before(imu, state, duration_ns(sweeps))
+        self.local_map.age(float(np.sqrt(state.drift_variance[1])))
+        if self.is_seed:
+            self._seed(sweeps[0].lidar, state, path)
+        self.frames += 1
+        is_moving, shared = self._is_moving(state.T_world_body), []
+        for sweep in sweeps:
+            mounting = self.mounting(sweep.lidar, state)
+            offsets = deskew(sweep, mounting, path)
+            if is_moving and (len(sweeps) == 1 or not self.is_joining(sweep.lidar)):
+                self._insert(sweep, offsets, state.T_world_body, mounting)
+            shared.append(self._share(sweep, offsets, fits.get(sweep.lidar), state))
+        points, planes = (
+            np.concatenate(part).astype(np.float32) for part in zip(*shared, strict=True)
+        )
+        return RegisteredSweep(
+            state.epoch, state.stamp_ns, state.T_world_body, state.T_odom_body, points, planes
+        )
+
+    def _insert(self, sweep: Sweep, offsets: Array, T_world_body: Array, mounting: Array) -> None:
+        new = slice(None) if self.frames <= SEED_FRAMES or sweep.is_new.all() else sweep.is_new
+        kinds = np.ascontiguousarray(sweep.features[new, 4])
+        viewpoint = (T_world_body @ mounting)[:3, 3].copy()
+        self.local_map.insert(offsets[new] + T_world_body[:3, 3], kinds, viewpoint)
+
+    def _seed(self, lidar: int, state: FusedState, path: Path) -> None:
+        """Make the map anew while the velocity, and so the deskewing, is still changing."""
+        is_known = motion.sigma(state, VELOCITY) < SEED_VELOCITY_SIGMA
+        self.is_seed = not is_known and self.frames < SEED_FRAMES
+        before = self._seed_velocity
+        if before is not None and np.linalg.norm(state.velocity - before) < SEED_VELOCITY_SIGMA:
+            return
+        self.local_map.clear()
+        self._seed_velocity = state.velocity
+        self._first_lidar, self._still_frames = lidar, 0
+        self._calibration = state.calibration[: len(self._mountings)]
+        jacobian = self.jacobian(lidar, state, state.T_world_body, path, 6) / ANCHOR_SIGMAS[:, None]
+        self.anchor = Information(
+            stamps_ns=np.array([state.stamp_ns], np.int64),
+            T_world_body=state.T_world_body[None],
+            velocity=np.empty(0),
+            calibration=state.calibration,
+            hessian=jacobian.T @ jacobian,
+            gradient=np.zeros(jacobian.shape[1]),
+        )
+
+    def _is_moving(self, T_world_body: Array) -> bool:
+        """False once the same rings have been mapped often enough to outweigh any other view."""
+        self._still_frames += 1
+        if (np.abs(pose_step(self._T_last_moved, T_world_body)) > STILL_STEP).any():
+            self._T_last_moved = T_world_body
+            return True
+        return self._still_frames <= JOIN_FRAMES + STILL_FRAMES
+
+    def _share(
+        self, sweep: Sweep, offsets: Array, fit: Fit | None, state: FusedState
+    ) -> tuple[Array, Array]:
+        """Some new points in the body frame, each with the plane that it lies on."""
+        chosen = np.flatnonzero(sweep.is_new)
+        if len(chosen) > SHARED_POINTS:
+            chosen = chosen[spread_indices(len(chosen), SHARED_POINTS)]
+        R, origin = state.T_world_body[:3, :3], state.T_world_body[:3, 3]
+        planes = np.zeros((len(chosen), 4))
+        if fit is not None and self.anchor is None:
+            slots = np.where(fit.inliers[chosen], fit.matches[chosen], -1)
+            planes = self.local_map.planes(slots, origin)
+            planes[:, :3] = planes[:, :3] @ R
+        return offsets.take(chosen, axis=0) @ R, planes
