@@ -137,7 +137,7 @@ def fly(bag: Path, overrides: list[str], folder: Path) -> dict[str, str]:
         player.wait_for_nodes()
         before_s, began_s = {name: node.cpu_s() for name, node in nodes.items()}, time.time()
         player.play(on_publish=lambda topic, _: sent_s.setdefault(topic, []).append(time.time()))
-        lasted_s = time.time() - began_s
+        lasted_s = sent_s[config.imu.topic][-1] - began_s
         cores = {name: (node.cpu_s() - before_s[name]) / lasted_s for name, node in nodes.items()}
         time.sleep(1.5)
         poses = np.array([(stamp_of(message), ns) for message, ns in take_all(odometry)])

@@ -16,6 +16,7 @@ from rlvio_ros.nodes import qos, topics
 from rlvio_ros.nodes.base_link import BaseLink, Mount, find_mount
 from rlvio_ros.nodes.epochs import Epochs
 from rlvio_ros.nodes.messages import odometry_message
+from rlvio_ros.nodes.processes import sockets_hold_clouds
 from rlvio_ros.nodes.sensor_input import SensorInput
 from rlvio_ros.nodes.shell import ERROR, OK, WARN, Shell, Status
 from rlvio_ros.nodes.stage_node import StageNode
@@ -26,6 +27,10 @@ from rlvio_ros.sensors import wire
 from rlvio_ros.sensors.imu import ImuFrontEnd
 
 AUTOPILOT_TOPIC = "mavros/odometry/out"
+_SMALL_SOCKETS = (
+    "The kernel's socket buffers are small: clouds can be lost, and a respawning node can stall "
+    "the odometry. Before flying, run: sudo sysctl -w net.core.rmem_max=16777216"
+)
 _LEVELS = {Health.INITIALISING: WARN, Health.OK: OK, Health.DEGRADED: WARN, Health.LOST: ERROR}
 
 
@@ -48,6 +53,8 @@ class ImuNode(StageNode):
         self._tf = TfOutlet(shell, settings, settings.odom_frame, settings.base_frame)
         if settings.publish_tf and TF_MESSAGE is None:
             shell.log("tf2_msgs is not installed, so TF is off. The topics are complete.", WARN)
+        if not sockets_hold_clouds():
+            shell.log(_SMALL_SOCKETS, WARN)
         node.create_service(Trigger, topics.public("reset"), self._reset)
         self._gate, self._feed_cadence = FeedGate(), Cadence(FEED_RATE_HZ)
         self._unsent: Odometry | None = None

@@ -19,7 +19,8 @@ SAVE_TIMEOUT_S = 120
 """How long a node may take to save after Ctrl-C."""
 
 _FAST_DDS_2, _FAST_DDS_3 = "FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE"
-DDS_PROFILE = Path(__file__).with_name("fastdds.xml")
+_SOCKET_LIMIT = Path("/proc/sys/net/core/rmem_max")
+_LEAST_SOCKET_BYTES = 4 * 2**20
 
 
 class Reaction(Enum):
@@ -39,9 +40,18 @@ def react_to_exit(status: int, is_first_run: bool) -> Reaction:
     return Reaction.RESPAWN
 
 
+def sockets_hold_clouds() -> bool:
+    """Whether the kernel grants a receive buffer that a burst of clouds fits into."""
+    try:
+        return int(_SOCKET_LIMIT.read_text()) >= _LEAST_SOCKET_BYTES
+    except OSError:
+        return False
+
+
 def dds_environment() -> dict[str, str]:
-    """The variable that selects the shipped Fast DDS profile, unless the user has chosen one."""
+    """The variable that selects a shipped Fast DDS profile, unless the user has chosen one."""
     if os.environ.get(_FAST_DDS_2) or os.environ.get(_FAST_DDS_3):
         return {}
     is_older = os.environ.get("ROS_DISTRO") in ("humble", "iron", "jazzy")
-    return {_FAST_DDS_2 if is_older else _FAST_DDS_3: str(DDS_PROFILE)}
+    name = "fastdds_udp.xml" if sockets_hold_clouds() else "fastdds_shared_memory.xml"
+    return {_FAST_DDS_2 if is_older else _FAST_DDS_3: str(Path(__file__).with_name(name))}

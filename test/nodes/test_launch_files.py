@@ -56,7 +56,7 @@ def test_colcon_puts_every_file_where_ament_expects_it(sourced, graph):
     for pattern in ("package.xml", "launch/*.launch.py", "config/*.yaml", "rviz/*.rviz"):
         names = [path.name for path in sorted(CHECKOUT.glob(pattern))]
         assert [path.name for path in sorted(share.glob(pattern))] == names != []
-    assert list(programs.parent.glob("*/*/rlvio_ros/nodes/fastdds.xml"))
+    assert len(list(programs.parent.glob("*/*/rlvio_ros/nodes/fastdds_*.xml"))) == 2
 
     mapper = graph.start(programs / "mapper", "--ros-args", "-p", "config:=ntu_viral")
     graph.wait_until(lambda: graph.status("map")["message"], "the installed node ran", [mapper])

@@ -1,6 +1,7 @@
 """The nodes' rules that need no ROS."""
 
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -168,6 +169,17 @@ def test_a_users_dds_profile_is_left_alone(monkeypatch):
     assert list(dds_environment()) == ["FASTRTPS_DEFAULT_PROFILES_FILE"]
     monkeypatch.setenv("FASTDDS_DEFAULT_PROFILES_FILE", "mine.xml")
     assert dds_environment() == {}
+
+
+@pytest.mark.parametrize(("limit", "profile"), [(212992, "shared_memory"), (2**24, "udp")])
+def test_the_transport_follows_the_kernels_socket_buffers(monkeypatch, tmp_path, limit, profile):
+    monkeypatch.delenv("FASTDDS_DEFAULT_PROFILES_FILE", raising=False)
+    monkeypatch.delenv("FASTRTPS_DEFAULT_PROFILES_FILE", raising=False)
+    (tmp_path / "rmem_max").write_text(f"{limit}\n")
+    monkeypatch.setattr("rlvio_ros.nodes.processes._SOCKET_LIMIT", tmp_path / "rmem_max")
+    (path,) = map(Path, dds_environment().values())
+    assert path.name == f"fastdds_{profile}.xml"
+    assert path.is_file()
 
 
 def test_every_start_gets_a_new_folder(tmp_path):

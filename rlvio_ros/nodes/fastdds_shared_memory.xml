@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- A best-effort cloud is lost unless the transport can hold all its fragments at once. -->
+<!-- For kernels whose socket buffers are too small for a cloud: shared memory that holds several. -->
 <profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
   <transport_descriptors>
     <transport_descriptor>

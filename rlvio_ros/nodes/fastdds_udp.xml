@@ -1,0 +1,27 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- UDP alone, with room for several whole clouds. Over shared memory, a publisher can block for a
+     third of a second when a subscriber that was killed comes back. -->
+<profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
+  <transport_descriptors>
+    <transport_descriptor>
+      <transport_id>rlvio_udp</transport_id>
+      <type>UDPv4</type>
+      <sendBufferSize>4194304</sendBufferSize>
+      <receiveBufferSize>16777216</receiveBufferSize>
+    </transport_descriptor>
+  </transport_descriptors>
+  <participant profile_name="rlvio" is_default_profile="true">
+    <rtps>
+      <!-- ROS adds shared memory when it is confined to localhost; this keeps it unannounced. -->
+      <defaultUnicastLocatorList>
+        <locator>
+          <udpv4/>
+        </locator>
+      </defaultUnicastLocatorList>
+      <userTransports>
+        <transport_id>rlvio_udp</transport_id>
+      </userTransports>
+      <useBuiltinTransports>false</useBuiltinTransports>
+    </rtps>
+  </participant>
+</profiles>
