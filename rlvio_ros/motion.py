@@ -120,6 +120,24 @@ def beyond_noise(twist: Array, state: FusedState) -> Array:
     return np.asarray((parts * ((parts**2).sum(axis=1) > np.square(limits))[:, None]).ravel())
 
 
+class FreezeDetector:
+    """Notices a driver that repeats its last data under new stamps."""
+
+    def __init__(self) -> None:
+        self._previous: Array = np.empty(0)
+        self._is_frozen = False
+
+    def is_frozen(self, sample: Array, imu: ImuHistory, state: FusedState | None) -> bool:
+        """Take a sample of the next message. A noiseless simulator may repeat itself at rest."""
+        previous, self._previous = self._previous, sample.copy()
+        if not np.array_equal(previous, sample):
+            self._is_frozen = False
+        elif not self._is_frozen and state is not None:
+            twist = twist_at(imu, predict(imu, state, imu.newest_ns))
+            self._is_frozen = bool(beyond_noise(twist, state).any())
+        return self._is_frozen
+
+
 def _integrate(
     times_s: Array, samples: Array, state: FusedState | Prediction
 ) -> tuple[Array, Array, Array]:

@@ -20,6 +20,7 @@ from rlvio_ros.measurements import (
     Scan,
     VisualConstraint,
 )
+from rlvio_ros.motion import FreezeDetector
 from rlvio_ros.waiting import FUSER_PATIENCE, VISUAL_PATIENCE, ImuDriven, Source
 
 CAMERA_GONE_NS = 3 * NS_PER_S // 2
@@ -47,7 +48,9 @@ class LidarOdometry(ImuDriven):
             self._hear_imu(message)
             self._first_ns = self._first_ns or self._imu.newest_ns
         elif isinstance(message, Scan):
-            self.dropped += self._lidars[message.lidar].add(message)
+            sample, state = message.points[::97], self._usable(self._state)
+            if not self._freezes[message.lidar].is_frozen(sample, self._imu, state):
+                self.dropped += self._lidars[message.lidar].add(message)
         elif isinstance(message, VisualConstraint):
             self._visual_stage.heard(message.stamp_ns)
             self._enqueue(self._frames, message)
@@ -80,6 +83,7 @@ class LidarOdometry(ImuDriven):
     def _restart(self) -> None:
         config = self._config
         self._lidars = [Segmenter(config, index) for index in range(len(config.lidars))]
+        self._freezes = [FreezeDetector() for _ in config.lidars]
         self._frames: deque[VisualConstraint] = deque()
         self._states: deque[FusedState] = deque(maxlen=8)
         self._visual_stage = Source(config, VISUAL_PATIENCE)

@@ -42,9 +42,11 @@ def accumulate(
     rows, phantoms = np.empty((10, 2 * len(points))), np.empty((6, 2 * len(points)))
     inliers, count, phantom_count = np.zeros(len(points), np.bool_), 0, 0
     for slot in matches:
-        models[slot, s.HITS] = 0
+        if slot >= 0:
+            models[slot, s.HITS] = 0
     for slot in matches:
-        models[slot, s.HITS] += 1
+        if slot >= 0:
+            models[slot, s.HITS] += 1
     for i in range(len(points)):
         slot = matches[i]
         if slot < 0:

@@ -74,7 +74,12 @@ class ScanMatcher:
         if state is not None and sweeps and self.map.frames:
             prediction = motion.predict(imu, state, stamp_ns)
             T_guess = prediction.T_world_body if T_visual is None else T_visual
-            T_world_body, information, fits = self._align(sweeps, imu, state, prediction, T_guess)
+            try:
+                T_world_body, information, fits = self._align(
+                    sweeps, imu, state, prediction, T_guess
+                )
+            except np.linalg.LinAlgError:
+                self._failures = FAILURES_BEFORE_RESTART
         matched = sum(int(np.count_nonzero(fit.matches >= 0)) for fit in fits.values())
         agreeing = {lidar: int(np.count_nonzero(fit.inliers)) for lidar, fit in fits.items()}
         agreement = sum(agreeing.values()) / max(matched, 1)

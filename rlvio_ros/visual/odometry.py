@@ -10,13 +10,13 @@ import numpy as np
 from rlvio_ros.config import Config
 from rlvio_ros.measurements import (
     NS_PER_S,
-    Array,
     FusedState,
     Image,
     ImuBatch,
     RegisteredSweep,
     VisualConstraint,
 )
+from rlvio_ros.motion import FreezeDetector
 from rlvio_ros.visual.camera import Camera
 from rlvio_ros.visual.estimator import Shot, VisualEstimator
 from rlvio_ros.visual.picture import prepare
@@ -82,7 +82,7 @@ class VisualOdometry(ImuDriven):
         self._sources = [Source(self._config, SENSOR_PATIENCE / 2) for _ in self._cameras]
         self._fuser = Source(self._config, FUSER_PATIENCE)
         self._sweeps: deque[RegisteredSweep] = deque(maxlen=32)
-        self._fingerprints: list[Array] = [np.empty(0) for _ in self._cameras]
+        self._freezes = [FreezeDetector() for _ in self._cameras]
         self._state = None
         self._estimator = None
         self._done_ns = 0
@@ -119,9 +119,7 @@ class VisualOdometry(ImuDriven):
         state = self._usable(self._state)
         if state is None or stamp_ns <= state.stamp_ns:
             self.dropped += state is not None
-            unused = np.zeros(len(self._cameras), bool)
-            nothing = np.empty((0, 2)), np.empty(0, bool)
-            return VisualConstraint(0, stamp_ns, np.eye(4), None, None, 0, unused, *nothing)
+            return self._nothing(stamp_ns)
         if self._estimator is None:
             self._estimator = VisualEstimator(self._config, self._cameras, state)
         while self._sweeps:
@@ -129,17 +127,16 @@ class VisualOdometry(ImuDriven):
                 self._estimator.depth.add(sweep)
         shots = {}
         for image in images:
-            picture = (
-                None if self._is_frozen(image) else prepare(image.grey, self._cameras[image.camera])
-            )
-            if picture is not None:
+            if self._freezes[image.camera].is_frozen(image.grey[::16], self._imu, state):
+                continue
+            if (picture := prepare(image.grey, self._cameras[image.camera])) is not None:
                 shots[image.camera] = Shot(picture, (image.stamp_ns - stamp_ns) / NS_PER_S)
-        return self._estimator.update(stamp_ns, shots, self._imu, state)
+        try:
+            return self._estimator.update(stamp_ns, shots, self._imu, state)
+        except np.linalg.LinAlgError:
+            self._estimator = None
+            return self._nothing(stamp_ns)
 
-    def _is_frozen(self, image: Image) -> bool:
-        """Whether a driver has repeated its last image. Even a still scene changes by its noise."""
-        previous, self._fingerprints[image.camera] = (
-            self._fingerprints[image.camera],
-            image.grey[::16].copy(),
-        )
-        return np.array_equal(previous, self._fingerprints[image.camera])
+    def _nothing(self, stamp_ns: int) -> VisualConstraint:
+        unused, features = np.zeros(len(self._cameras), bool), np.empty((0, 2))
+        return VisualConstraint(0, stamp_ns, np.eye(4), None, None, 0, unused, features, unused[:0])
