@@ -24,4 +24,6 @@ class Config(Section):
     mapper: MapperConfig = MapperConfig()
     gnss: GnssConfig = GnssConfig()
     ros: RosConfig = RosConfig()
-    low_power: bool = Field(False, description="Trade accuracy for about half the CPU.")
+    low_power: bool = Field(
+        False, description="Half the CPU: a third of the frames, and fewer points."
+    )

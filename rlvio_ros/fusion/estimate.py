@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +28,7 @@ from rlvio_ros.measurements import (
     Pose,
     VisualConstraint,
 )
-from rlvio_ros.motion import GRAVITY, POSITION, ROTATION, VELOCITY, ImuHistory
+from rlvio_ros.motion import GRAVITY, POSITION, ROTATION, VELOCITY, ImuHistory, predict
 
 # Nothing assumes rest: a hover and a steady cruise look the same to an IMU.
 START_SIGMAS = np.repeat([10.0, 0.12, 0.05, 3.0], 3)
@@ -42,6 +43,8 @@ LEVEL_SIGMA_RAD = 0.018
 SETTLED_VELOCITY_SIGMA = 0.1
 LONGEST_START_NS = 5 * NS_PER_S
 WEAK_LIDAR_SIGMA_M, LEAST_CAMERA_WEIGHT = 0.02, 0.08
+FRAME_NS = NS_PER_S // 10
+"""The trajectory has a pose about this often, whatever the sensors do."""
 LIVE_TIMEOUT_NS = NS_PER_S
 MAX_SPEED, MAX_ACCEL_BIAS, MAX_GYRO_BIAS = 150.0, 3.0, 0.5
 
@@ -64,6 +67,7 @@ class Estimate:
         self._stillness = Stillness()
         self._covariance = np.eye(18)
         self._odom = OdomFrame()
+        self._state: FusedState | None = None
         self._live: Information | None = None
         self._unsent_ns: list[int] = []
         self._pose_sigma = np.zeros(2)
@@ -78,6 +82,7 @@ class Estimate:
     ) -> list[Any]:
         """Add a frame with whatever the other stages saw in it."""
         smoother, interval_s = self._smoother, (stamp_ns - self.stamp_ns) / NS_PER_S
+        between = self._coast(stamp_ns)
         if lidar is not None and lidar.anchor is not None:
             if self.stamp_ns - self._start_ns < LONGEST_START_NS and not self._gate.is_free.any():
                 # What the first sweeps said rested on a velocity that was not yet known.
@@ -98,8 +103,20 @@ class Estimate:
         self._check(self._covariance)
         self.stamp_ns = stamp_ns
         self._health.note(stamp_ns, visual, lidar)
-        state = self._describe(predicted, self._covariance, interval_s)
-        return [state, *self._poses(state), *notices]
+        state = self._state = self._describe(predicted, self._covariance, interval_s)
+        return [*between, state, *self._poses(state), *notices]
+
+    def _coast(self, stamp_ns: int) -> list[Pose]:
+        """The IMU's poses within a short gap before a frame."""
+        state, gap_ns = self._state, stamp_ns - self.stamp_ns
+        if state is None or not self._odom.is_level or gap_ns < 1.5 * FRAME_NS:
+            return []
+        steps = math.ceil(gap_ns / FRAME_NS - 0.02)
+        stamps_ns = [self.stamp_ns + gap_ns * step // steps for step in range(1, steps)]
+        return [
+            Pose(self.epoch, ns, state.T_odom_world @ predict(self._imu, state, ns).T_world_body)
+            for ns in stamps_ns
+        ]
 
     def _propagate(self, stamp_ns: int, interval_s: float) -> None:
         smoother = self._smoother

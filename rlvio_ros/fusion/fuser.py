@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rlvio_ros import motion
-from rlvio_ros.fusion.estimate import DivergedError, Estimate
+from rlvio_ros.fusion.estimate import FRAME_NS, DivergedError, Estimate
 from rlvio_ros.measurements import NS_PER_S, ImuBatch, LidarConstraint, Notice, VisualConstraint
 from rlvio_ros.waiting import LIDAR_PATIENCE, ImuDriven, Source
 
-FRAME_NS = NS_PER_S // 10
-"""The IMU alone makes frames at least this often."""
+LONGEST_COAST_NS = 35 * NS_PER_S // 100
+"""A longer gap between constraints is filled with frames of the IMU alone."""
 
 Constraint = TypeVar("Constraint", VisualConstraint, LidarConstraint)
 
@@ -77,7 +77,7 @@ class Fuser(ImuDriven):
         if self._awaits_visual(stamp_ns):
             return None
         gap_ns = stamp_ns - self._done_ns
-        if self._estimate is not None and gap_ns > 1.5 * FRAME_NS:
+        if self._estimate is not None and gap_ns > LONGEST_COAST_NS:
             return self._done_ns + gap_ns // -(-gap_ns // FRAME_NS)
         return stamp_ns
 

@@ -67,6 +67,8 @@ class LidarOdometry(ImuDriven):
             self._done_ns, self._imu.newest_ns
         ):
             return []
+        if overtaken := self._answer_overtaken_frame():
+            return overtaken
         stamp_ns = self._next_stamp()
         if stamp_ns is None or stamp_ns > self._imu.newest_ns or not self._has_scans(stamp_ns):
             return []
@@ -103,6 +105,17 @@ class LidarOdometry(ImuDriven):
         """What the online calibration adds to a LiDAR's stamps."""
         return 0 if self._state is None else round(self._state.calibration[lidar, 6] * NS_PER_S)
 
+    def _answer_overtaken_frame(self) -> list[Any]:
+        """A fuser that has given up on this stage waits for it again only once it is heard."""
+        if not self._frames or self._state is None:
+            return []
+        stamp_ns = self._frames[0].stamp_ns
+        if not self._done_ns < stamp_ns <= self._state.stamp_ns:
+            return []
+        self._frames.popleft()
+        self._done_ns = stamp_ns
+        return [self._matcher.register([], self._imu, None, stamp_ns, None, at_camera_stamp=True)]
+
     def _next_stamp(self) -> int | None:
         now_ns = self._imu.newest_ns
         last_ns = max(self._done_ns, self._state.stamp_ns if self._state else 0)
@@ -131,10 +144,10 @@ class LidarOdometry(ImuDriven):
             offset_ns = self._offset_ns(index)
             least_ns = max(lidar.period_ns // 2, LEAST_FRAME_NS)
             if self._config.low_power:
-                least_ns += lidar.period_ns
+                least_ns += 2 * lidar.period_ns
             end_ns = lidar.next_end_ns(last_ns - offset_ns + least_ns, now_ns)
             if end_ns is not None:
-                return end_ns + offset_ns, lidar.period_ns * (1 + self._config.low_power)
+                return end_ns + offset_ns, lidar.period_ns * (3 if self._config.low_power else 1)
             if not lidar.source.is_settled(
                 last_ns - offset_ns + least_ns + lidar.period_ns, now_ns
             ):

@@ -44,7 +44,7 @@ class Segmenter:
         self.period_ns = NS_PER_S // 10
         self._lidar, self._sensor = lidar, config.lidars[lidar]
         self._settings = config.lidar_odometry
-        self._max_points = self._settings.max_points // (3 if config.low_power else 1)
+        self._max_points = self._settings.max_points // (2 if config.low_power else 1)
         self._extractor = FeatureExtractor()
         self._scans: deque[_Buffered] = deque(maxlen=2 * QUEUE_LENGTH)
         self._intervals_ns: deque[int] = deque(maxlen=5)

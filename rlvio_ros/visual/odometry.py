@@ -25,7 +25,7 @@ from rlvio_ros.waiting import FUSER_PATIENCE, SENSOR_PATIENCE, ImuDriven, Source
 
 PAIR_NS = 48_000_000
 """Images of two cameras this close in time make one frame."""
-LOW_POWER_RATE_HZ = 6.0
+LOW_POWER_RATE_HZ = 3.5
 
 
 class VisualOdometry(ImuDriven):
