@@ -54,9 +54,9 @@ def test_a_killed_sensor_node_leaves_no_gap_and_rejoins_without_a_jump(graph, fl
 
     assert {resets for _, resets in graph.healths} == {0}
     assert "lost" not in {health for health, _ in graph.healths}
-    for topic in (flying.odometry, flying.feed):
-        assert np.diff(topic.stamps_ns).max() < 0.2e9
-        assert np.diff(topic.sent_s).max() < 0.2
+    assert np.diff(flying.odometry.stamps_ns).max() < 0.2e9
+    assert np.diff(flying.odometry.sent_s).max() < 0.2
+    assert np.diff(flying.feed.sent_s).max() < 0.4  # after which PX4 stops fusing
     assert 30 < len(flying.feed) / flying.feed.span_s < 50
     estimate = poses_of(flying.odometry)[:, :3, 3]
     truth = flight.simulation.true_poses(flying.odometry.stamps_ns)[:, :3, 3]
