@@ -13,7 +13,7 @@ from rlvio_ros.mapping.gnss import Origin
 from rlvio_ros.mapping.keyframes import VOXEL_M, KeyFrame, KeyFrameSource, Stretch
 from rlvio_ros.measurements import Array, Stamps
 
-_KEY_FRAMES_PER_CHUNK = 16
+_KEY_FRAMES_PER_CHUNK = 8
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from rlvio_ros.measurements import NS_PER_S, Array, Stamps
 
 Rows = Iterable[tuple[Stamps, Array]]
 _UNSEEN_GREY = 128
-_PLY_HEADER = """ply
+PLY_VERTICES = """ply
 format binary_little_endian 1.0
 element vertex {count:010d}
 property float x
@@ -25,7 +25,6 @@ property float z
 property uchar red
 property uchar green
 property uchar blue
-end_header
 """
 _PCD_HEADER = """VERSION 0.7
 FIELDS x y z rgb
@@ -48,7 +47,7 @@ def shown_colours(colours: Array) -> Array:
 def write_cloud(path: Path, atlas: Atlas) -> int:
     """Write the coloured map as PLY or PCD, by the path's suffix, and count its points."""
     is_pcd = path.suffix == ".pcd"
-    header, count = _PCD_HEADER if is_pcd else _PLY_HEADER, 0
+    header, count = _PCD_HEADER if is_pcd else PLY_VERTICES + "end_header\n", 0
     with atomic_write(path) as file:
         file.write(header.format(count=0).encode())
         for points, colours, _ in atlas.cloud_chunks():

@@ -15,22 +15,10 @@ from rlvio_ros.files import atomic_write
 from rlvio_ros.mapping.atlas import Atlas
 from rlvio_ros.mapping.keyframes import VOXEL_M
 from rlvio_ros.measurements import NS_PER_S
-from rlvio_ros.recordings.maps.exports import shown_colours
+from rlvio_ros.recordings.maps.exports import PLY_VERTICES, shown_colours
 
 _MESH_CELL_M = 2 * VOXEL_M
-_MESH_HEADER = """ply
-format binary_little_endian 1.0
-element vertex {vertices}
-property float x
-property float y
-property float z
-property uchar red
-property uchar green
-property uchar blue
-element face {faces}
-property list uchar int vertex_indices
-end_header
-"""
+_FACES_HEADER = "element face {count}\nproperty list uchar int vertex_indices\nend_header\n"
 
 
 def import_open3d(purpose: str) -> Any:
@@ -40,8 +28,8 @@ def import_open3d(purpose: str) -> Any:
     except (ImportError, OSError) as error:
         raise InputError(
             f"{purpose} needs Open3D, which cannot be imported ({error}).\n"
-            "Run `pip install open3d`, and on a bare system `apt install libgl1 libgomp1 "
-            "libusb-1.0-0`."
+            "Run `pip install open3d`, and on a bare system `apt install libgl1 libegl1 "
+            "libgomp1 libusb-1.0-0`."
         ) from error
 
 
@@ -61,7 +49,8 @@ def write_mesh(path: Path, atlas: Atlas) -> None:
     faces = np.zeros(len(triangles), [("corners", "u1"), ("indices", "<i4", 3)])
     faces["corners"], faces["indices"] = 3, triangles
     with atomic_write(path) as file:
-        file.write(_MESH_HEADER.format(vertices=len(vertices), faces=len(faces)).encode())
+        file.write(PLY_VERTICES.format(count=len(vertices)).encode())
+        file.write(_FACES_HEADER.format(count=len(faces)).encode())
         file.writelines([vertices.tobytes(), faces.tobytes()])
 
 
