@@ -9,7 +9,7 @@ from rlvio_ros.geometry import exp_rotation, make_transform, retract, transform_
 from rlvio_ros.mapping.appearance import BagOfWords
 from rlvio_ros.mapping.mapper import Mapper
 from rlvio_ros.mapping.registration import plane_jacobian
-from rlvio_ros.measurements import Health, Image, RegisteredSweep
+from rlvio_ros.measurements import FusedState, Health, Image, RegisteredSweep
 
 
 def loops(result):
@@ -52,14 +52,16 @@ def test_a_loop_closes_from_the_opposite_direction_and_from_far_off():
         for f in flight.frames[half:]
         if f.points is not None
     ]
-    # Nothing is seen around the turn, and the odometry slips by 6 m there.
+    # Nothing is seen around the turn, and the odometry slips by 6 m there and knows it may have.
     flight = replace(flight, frames=(*flight.frames[:half], *homeward))
     messages = []
-    for message in flight.messages(admitted=(1e-3, 0.2)):
+    for message in flight.messages():
         if message.stamp_ns >= homeward[0].stamp_ns:
             name = "T_world_body" if hasattr(message, "T_world_body") else "T_odom_body"
             slip = make_transform(np.eye(3), np.array([5.0, -3.0, 1.0]))
             message = replace(message, **{name: slip @ getattr(message, name)})
+            if isinstance(message, FusedState):
+                message = replace(message, drift_variance=np.array([0.0, 3.0**2]))
         if (
             not isinstance(message, RegisteredSweep)
             or abs(message.stamp_ns - homeward[0].stamp_ns) > 3e9
