@@ -1,4 +1,4 @@
-"""Short simulated flights held in memory, ways to spoil them, and what the pipeline makes of them."""
+"""Short simulated flights in memory, ways to spoil them, and what the pipeline makes of them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -70,7 +70,7 @@ class Flight:
         return Run(self.simulation, push_all(config, measurements or self.measurements))
 
 
-@dataclass
+@dataclass(repr=False)
 class Run:
     """The pipeline's output beside the truth."""
 
@@ -111,6 +111,11 @@ class Run:
         estimate, truth = np.array([pose.T_odom_body for pose in poses]), self.truth(poses)
         steps = [(np.linalg.inv(T[:-1]) @ T[1:])[:, :3, 3] for T in (estimate, truth)]
         return float(np.linalg.norm(steps[0] - steps[1], axis=1).max())
+
+    def tilts_deg(self, poses):
+        """The angles between the estimated and the true vertical."""
+        up = np.array([pose.T_odom_body[2, :3] for pose in poses])
+        return np.degrees(np.arccos(np.minimum((up * self.truth(poses)[:, 2, :3]).sum(axis=1), 1)))
 
     def is_finite(self):
         states = self.all(FusedState)

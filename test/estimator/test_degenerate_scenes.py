@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from flown import NO_CAMERA, Flight
 
-from rlvio_ros.measurements import FusedState, Health, LidarConstraint
+from rlvio_ros.measurements import FusedState, Health, LidarConstraint, Pose
 
 LIDAR_ONLY = {"faults": ("no-camera",)}
 
@@ -20,14 +20,9 @@ def tunnel_without_camera(tunnel):
 
 
 @pytest.fixture(scope="module")
-def open_air():
+def judged():
     scenes = ("campus", "grove", "beach", "desert")
-    return {scene: Flight(scene, 12, 15, **LIDAR_ONLY) for scene in scenes}
-
-
-@pytest.fixture(scope="module")
-def judged(open_air):
-    return {scene: flight.run(**NO_CAMERA) for scene, flight in open_air.items()}
+    return {scene: Flight(scene, 12, 15, **LIDAR_ONLY).run(**NO_CAMERA) for scene in scenes}
 
 
 def test_the_tunnel_is_flown_only_with_the_camera(tunnel, tunnel_without_camera):
@@ -59,9 +54,9 @@ def test_in_the_tunnel_the_lidar_alone_admits_that_it_is_lost(tunnel_without_cam
 def test_the_flat_field_is_flown_only_with_the_camera():
     field = Flight("field", 3, 14)
     seeing, blind = field.run(), field.run(**NO_CAMERA)
-    assert seeing.ate_m < 0.05
+    assert seeing.ate_m < 0.015
     assert seeing.health(8) == {Health.OK}
-    assert blind.ate_m > 0.05
+    assert blind.ate_m > 0.015
     assert blind.health(9) == {Health.LOST}
 
 
@@ -81,10 +76,13 @@ def test_both_registration_modes_run_and_track(judged, scene, is_structured):
     assert judged[scene].ate_between_m(13, 15) < 0.03
 
 
-def test_the_3_dof_setting_leaves_roll_pitch_and_height_to_the_imu(open_air):
-    run = open_air["grove"].run(lidar_odometry={"unstructured_dof": 3}, **NO_CAMERA)
-    for sweep in run.all(LidarConstraint, 13.5):
+def test_the_3_dof_setting_leaves_roll_pitch_and_height_to_the_imu():
+    grove = Flight("grove", 3, 10, **LIDAR_ONLY)
+    run = grove.run(lidar_odometry={"unstructured_dof": 3}, **NO_CAMERA)
+    sweeps = run.all(LidarConstraint, 8)
+    assert len(sweeps) > 15
+    for sweep in sweeps:
         assert (sweep.information.hessian.diagonal()[2:5] > 100).all()
         assert np.abs(sweep.information.hessian.diagonal()[[0, 1, 5]]).max() < 1e-6
         assert sweep.constrained_directions == 3
-    assert run.ate_between_m(13, 15) < 0.15
+    assert np.abs(run.errors_m(run.all(Pose))[:, :2]).max() < 0.15

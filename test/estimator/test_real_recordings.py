@@ -1,6 +1,7 @@
 """The estimator on EuRoC's MH01 and on a KITTI drive."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -34,19 +35,17 @@ class Recorded:
         return result.ate_rmse_m, [each for each in said if isinstance(each, FusedState)][-1]
 
 
-def euroc(shared_data, *overrides):
-    folder = shared_data / "euroc_mh01"
-    return Recorded(folder / "bag", folder / "truth.tum", "euroc", overrides)
-
-
 @pytest.fixture(scope="module")
-def stereo(shared_data):
-    return euroc(shared_data, "cameras.1.enabled=true")
+def euroc(shared_data):
+    """The recording and its result, by the number of cameras."""
 
+    @cache
+    def with_cameras(count):
+        folder, second = shared_data / "euroc_mh01", f"cameras.1.enabled={count == 2}".lower()
+        recorded = Recorded(folder / "bag", folder / "truth.tum", "euroc", [second])
+        return recorded, *recorded.run()
 
-@pytest.fixture(scope="module")
-def stereo_result(stereo):
-    return stereo.run()
+    return with_cameras
 
 
 @pytest.fixture(scope="module")
@@ -60,23 +59,23 @@ def kitti_ate_m(kitti):
     return kitti.run()[0]
 
 
-def test_euroc_is_tracked_with_one_camera(shared_data):
-    assert euroc(shared_data).run()[0] <= 0.06
+@pytest.mark.parametrize(("cameras", "target_m"), [(1, 0.06), (2, 0.04)])
+def test_euroc_is_tracked_without_a_lidar(euroc, cameras, target_m):
+    recorded, ate_m, _ = euroc(cameras)
+    assert len(recorded.config.cameras) == cameras
+    assert ate_m <= target_m
 
 
-def test_euroc_is_tracked_in_stereo(stereo_result):
-    assert stereo_result[0] <= 0.04
-
-
-@pytest.mark.parametrize("shift_ms", [-20, 20])
-def test_the_time_offset_follows_shifted_image_stamps(stereo, stereo_result, shift_ms):
-    _, state = stereo.run(
+@pytest.mark.parametrize(("cameras", "shift_ms"), [(1, -20), (2, 20)])
+def test_the_time_offset_follows_shifted_image_stamps(euroc, cameras, shift_ms):
+    recorded, _, unshifted = euroc(cameras)
+    _, state = recorded.run(
         [
             replace(m, stamp_ns=m.stamp_ns + shift_ms * 1_000_000) if isinstance(m, Image) else m
-            for m in stereo.measurements
+            for m in recorded.measurements
         ]
     )
-    followed_ms = 1000 * (stereo_result[1].calibration[:, 6] - state.calibration[:, 6])
+    followed_ms = 1000 * (unshifted.calibration[:, 6] - state.calibration[:, 6])
     assert np.abs(followed_ms - shift_ms).max() <= 3
 
 
