@@ -32,13 +32,14 @@ def read_layers(node: Node) -> list[Layer]:
     }
     for name in given:
         node.undeclare_parameter(name)
+    # `ros2 param dump` writes an unset parameter as null, which ROS reads back as text.
+    given = {name: value for name, value in given.items() if value not in (None, "null")}
     source, assignments = str(given.pop("config", "") or ""), given.pop("set", None)
     _declare(node, "config", source, _SOURCES["config"])
     _declare(node, "set", assignments, _SOURCES["set"])
     overrides = [
         f"{name}={json.dumps(_plain(value), ensure_ascii=False)}"
         for name, value in sorted(given.items())
-        if value is not None
     ]
     overrides += [*assignments] if isinstance(assignments, list) else [*filter(None, [assignments])]
     return load_layers(source or None, [str(override) for override in overrides])

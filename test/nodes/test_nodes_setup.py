@@ -36,6 +36,7 @@ def test_parameter_files_namespaces_and_remapping_work_as_usual(graph, tmp_path)
     file = tmp_path / "parameters.yaml"
     file.write_text(
         "/**:\n  ros__parameters:\n    use_sim_time: true\n    ros: {odometry_rate_hz: 50}\n"
+        "    set: null\n"
         "    lidars.0.T_imu_lidar: [1., 0., 0., .5, 0., 1., 0., 0., 0., 0., 1., 0.]\n"
     )
     graph.node.create_publisher(Imu, "/mavros/imu/data", 1)
