@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rlvio_ros.config import Config
 from rlvio_ros.fusion.calibration import CalibrationGate
+from rlvio_ros.fusion.camera_weight import camera_weight, scaled
 from rlvio_ros.fusion.health import ENOUGH_LANDMARKS, HealthMonitor
 from rlvio_ros.fusion.imu_factor import preintegrate
 from rlvio_ros.fusion.imu_noise import BLOCK_S, BLOCKS, ImuNoise
-from rlvio_ros.fusion.odom_frame import OdomFrame
+from rlvio_ros.fusion.odom_frame import OdomFrame, level_pose
 from rlvio_ros.fusion.smoother import Smoother
 from rlvio_ros.fusion.stillness import Stillness
-from rlvio_ros.geometry import make_transform, skew
+from rlvio_ros.geometry import skew
 from rlvio_ros.measurements import (
     CALIBRATION_SIZE,
     NS_PER_S,
@@ -33,19 +33,23 @@ from rlvio_ros.motion import GRAVITY, POSITION, ROTATION, VELOCITY, ImuHistory, 
 # Nothing assumes rest: a hover and a steady cruise look the same to an IMU.
 START_SIGMAS = np.repeat([10.0, 0.12, 0.05, 3.0], 3)
 """Of velocity, accelerometer bias, gyro bias and gravity."""
+CAMERA_START_SIGMA = 3.0
+"""Of the velocity without a LiDAR: a camera's first frames can throw a looser one far off."""
 START_POSE_SIGMA = 1e-3
 GRAVITY_WALK = 2e-4
 """The local map tilts slowly as it grows, in m/s^2 per root second."""
 REST_SIGMAS = np.repeat([0.03, 0.005], 3)
-FASTEST_REST = 0.5
+FASTEST_REST, SKEWING_SPEED = 0.5, 4.0
 LEVEL_SIGMA_RAD = 0.018
 """Just above what the accelerometer's bias leaves until the vehicle has turned."""
 SETTLED_VELOCITY_SIGMA = 0.1
+DOUBTFUL_TILT_RAD = 0.06
 LONGEST_START_NS = 5 * NS_PER_S
-WEAK_LIDAR_SIGMA_M, LEAST_CAMERA_WEIGHT = 0.02, 0.08
 FRAME_NS = NS_PER_S // 10
 """The trajectory has a pose about this often, whatever the sensors do."""
 LIVE_TIMEOUT_NS = NS_PER_S
+LONGEST_STEP_S = FRAME_NS / NS_PER_S
+"""Between two poses. Those that coast through a longer gap pass no correction on."""
 MAX_SPEED, MAX_ACCEL_BIAS, MAX_GYRO_BIAS = 150.0, 3.0, 0.5
 
 
@@ -74,7 +78,9 @@ class Estimate:
         _, samples = imu.between(stamp_ns - NS_PER_S // 4, stamp_ns)
         inertial = np.r_[np.zeros(11), -config.imu.gravity]
         sigmas = np.r_[START_SIGMAS, self._gate.prior_sigmas(), [START_POSE_SIGMA] * 6]
-        T_world_body = _level_pose(samples[:, 3:].mean(axis=0))
+        if not (config.lidars and config.lidar_odometry.enabled):
+            sigmas[:3] = CAMERA_START_SIGMA
+        T_world_body = level_pose(samples[:, 3:].mean(axis=0))
         self._smoother = Smoother(stamp_ns, T_world_body, inertial, sigmas, config.imu.gravity)
 
     def fuse(
@@ -92,12 +98,15 @@ class Estimate:
             self._propagate(stamp_ns, interval_s)
         if lidar is not None and lidar.information is not None:
             smoother.add(lidar.information)
-        self._take_visual(stamp_ns, visual, _camera_weight(lidar))
+        self._take_visual(stamp_ns, visual, camera_weight(lidar, stamp_ns - self._start_ns))
         if visual is None or visual.landmarks < ENOUGH_LANDMARKS:
             self._hold_if_still()
         predicted = smoother.poses[-1]
         solution = smoother.solve(self._live)
-        notices = self._gate.update(stamp_ns, solution)
+        # The map of a start at speed is skewed at first, which looks like a wrong calibration.
+        is_early = stamp_ns - self._start_ns < LONGEST_START_NS
+        is_skewed = is_early and np.linalg.norm(smoother.inertial[:3]) > SKEWING_SPEED
+        notices = [] if is_skewed else self._gate.update(stamp_ns, solution)
         self._covariance = smoother.accept(solution, self._gate.is_free.ravel())
         self._gate.follow(solution, smoother.calibration)
         self._check(self._covariance)
@@ -105,6 +114,13 @@ class Estimate:
         self._health.note(stamp_ns, visual, lidar)
         state = self._state = self._describe(predicted, self._covariance, interval_s)
         return [*between, state, *self._poses(state), *notices]
+
+    def conclude(self) -> list[Pose]:
+        """The poses of a start-up that the input's end has cut short."""
+        if self._odom.is_level or self._state is None:
+            return []
+        T_odom_world = self._odom.level(self._state.gravity)
+        return self._release(T_odom_world)
 
     def _coast(self, stamp_ns: int) -> list[Pose]:
         """The IMU's poses within a short gap before a frame."""
@@ -134,9 +150,9 @@ class Estimate:
 
     def _take_visual(self, stamp_ns: int, visual: VisualConstraint | None, weight: float) -> None:
         if visual is not None:
-            self._live = visual.live and _scaled(visual.live, weight)
+            self._live = visual.live and scaled(visual.live, weight)
             if visual.retired is not None:
-                self._smoother.add(_scaled(visual.retired, weight))
+                self._smoother.add(scaled(visual.retired, weight))
         elif self._live is not None and stamp_ns - self._live.stamps_ns[-1] > LIVE_TIMEOUT_NS:
             self._smoother.add(self._live)
             self._live = None
@@ -175,7 +191,7 @@ class Estimate:
         velocity_sigma, speed = sigmas[VELOCITY // 3], float(np.linalg.norm(velocity))
         pose_sigma = sigmas[[ROTATION // 3, POSITION // 3]]
         T_odom_world = self._odom.follow(
-            predicted, smoother.poses[-1], smoother.inertial, interval_s
+            predicted, smoother.poses[-1], smoother.inertial, min(interval_s, LONGEST_STEP_S)
         )
         if self._odom.is_level:
             self._health.travel(self.stamp_ns, speed * interval_s, pose_sigma - self._pose_sigma)
@@ -183,6 +199,9 @@ class Estimate:
             T_odom_world = self._odom.level(gravity)
         self._pose_sigma, withheld = pose_sigma, self._odom.withheld_variance()
         health, reason = self._health.verdict(self.stamp_ns, velocity_sigma, withheld[1] ** 0.5)
+        tilt_rad = max(self._odom.tilt_rad, self._tilt_sigma(covariance))
+        if health is Health.OK and tilt_rad > DOUBTFUL_TILT_RAD:
+            health, reason = Health.DEGRADED, "the vertical is in doubt"
         if not self._odom.is_level:
             health, reason = Health.INITIALISING, "finding the velocity and the vertical"
         return FusedState(
@@ -207,48 +226,22 @@ class Estimate:
             reason=reason,
         )
 
-    def _has_settled(self, covariance: Array, velocity_sigma: float) -> bool:
+    def _tilt_sigma(self, covariance: Array) -> float:
         gravity = self._smoother.inertial[9:]
         tilt = np.eye(3, 18, GRAVITY) + skew(gravity) @ np.eye(3, 18, ROTATION)
-        tilt_sigma = np.sqrt(np.trace(tilt @ covariance @ tilt.T)) / np.linalg.norm(gravity)
+        return float(np.sqrt(np.trace(tilt @ covariance @ tilt.T)) / np.linalg.norm(gravity))
+
+    def _has_settled(self, covariance: Array, velocity_sigma: float) -> bool:
+        tilt_sigma = self._tilt_sigma(covariance)
         known = tilt_sigma < LEVEL_SIGMA_RAD and velocity_sigma < SETTLED_VELOCITY_SIGMA
         return bool(known) or self.stamp_ns - self._start_ns > LONGEST_START_NS
 
     def _poses(self, state: FusedState) -> list[Pose]:
         """This frame's pose, and those of the start-up once there is an `odom` to give them in."""
         self._unsent_ns.append(state.stamp_ns)
-        if not self._odom.is_level:
-            return []
+        return self._release(state.T_odom_world) if self._odom.is_level else []
+
+    def _release(self, T_odom_world: Array) -> list[Pose]:
         poses = dict(zip(self._smoother.stamps_ns, self._smoother.poses, strict=True))
         due, self._unsent_ns = self._unsent_ns, []
-        return [
-            Pose(self.epoch, stamp_ns, state.T_odom_world @ poses[stamp_ns]) for stamp_ns in due
-        ]
-
-
-def _camera_weight(lidar: LidarConstraint | None) -> float:
-    """Less than one where the LiDAR sees every direction well.
-
-    Moving objects and blur bias a camera in ways that its own residuals do not show, and there it
-    has little to add.
-    """
-    if lidar is None or lidar.information is None or lidar.constrained_directions < 6:
-        return 1.0
-    weakest = max(float(np.linalg.eigvalsh(lidar.information.hessian[3:6, 3:6])[0]), 1e-9)
-    return float(np.clip(1 / (weakest * WEAK_LIDAR_SIGMA_M**2), LEAST_CAMERA_WEIGHT, 1.0))
-
-
-def _scaled(information: Information, weight: float) -> Information:
-    return replace(
-        information, hessian=weight * information.hessian, gradient=weight * information.gradient
-    )
-
-
-def _level_pose(force: Array) -> Array:
-    """The pose with `force` pointing up and the IMU's x axis, if it is not vertical, along x."""
-    if not np.linalg.norm(force) > 1e-3:
-        return np.eye(4)
-    up = force / np.linalg.norm(force)
-    left = skew(up) @ np.eye(3)[0 if abs(up[0]) < 0.8 else 2]
-    left /= np.linalg.norm(left)
-    return make_transform(np.array([skew(left) @ up, left, up]), np.zeros(3))
+        return [Pose(self.epoch, stamp_ns, T_odom_world @ poses[stamp_ns]) for stamp_ns in due]

@@ -14,6 +14,7 @@ from rlvio_ros.waiting import LIDAR_PATIENCE, ImuDriven, Source
 
 LONGEST_COAST_NS = 35 * NS_PER_S // 100
 """A longer gap between constraints is filled with frames of the IMU alone."""
+RECOVERY_NS = NS_PER_S // 2
 
 Constraint = TypeVar("Constraint", VisualConstraint, LidarConstraint)
 
@@ -39,7 +40,7 @@ class Fuser(ImuDriven):
         """Fuse the next frame if it is due."""
         stamp_ns = self._next_stamp()
         if stamp_ns is None:
-            return []
+            return list(self._estimate.conclude()) if self._finished and self._estimate else []
         if self._estimate is None:
             self._epoch = max(self._epoch + 1, stamp_ns)
             self._estimate = Estimate(self._config, self._imu, stamp_ns, self._epoch)
@@ -48,7 +49,8 @@ class Fuser(ImuDriven):
         try:
             return self._estimate.fuse(stamp_ns, visual, lidar)
         except (DivergedError, np.linalg.LinAlgError) as error:
-            self._estimate = None
+            # The samples that ended this estimate must not level the next one.
+            self._estimate, self._done_ns = None, stamp_ns + RECOVERY_NS
             text = f"The estimate diverged ({error}), so odometry starts anew in a new frame."
             return [Notice(stamp_ns, f"{text} If this repeats, run `rlvio doctor`.")]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ ENOUGH_LANDMARKS = 10
 SENSOR_TIMEOUT_NS = NS_PER_S
 UNCONSTRAINED_TIMEOUT_NS = NS_PER_S
 LOST_VELOCITY_SIGMA = 0.5
+CONTRADICTIONS = 4
 LAGGING_M = 0.1
 DRIFT_PER_METRE = np.array([[1e-5, 5e-4], [1e-4, 5e-3]])
 """Heading (rad) and position (m) drift with the LiDAR holding every direction, and without."""
@@ -35,6 +37,7 @@ class HealthMonitor:
             if sensor.enabled != "auto"
         }
         self._constrained_ns = stamp_ns
+        self._contradicted_ns: deque[int] = deque(maxlen=CONTRADICTIONS)
         self._lidar_holds_all = False
         self.drift = np.zeros(2)
 
@@ -46,6 +49,8 @@ class HealthMonitor:
         camera_holds = visual is not None and visual.landmarks >= ENOUGH_LANDMARKS
         if self._lidar_holds_all or camera_holds:
             self._constrained_ns = stamp_ns
+        if lidar is not None and lidar.information is None and 0 < lidar.matched_share < 0.5:
+            self._contradicted_ns.append(stamp_ns)
         if lidar is not None:
             self._used_ns |= {f"lidars.{i}": stamp_ns for i in np.flatnonzero(lidar.lidars_used)}
         if visual is not None:
@@ -64,6 +69,9 @@ class HealthMonitor:
         unconstrained_ns = stamp_ns - self._constrained_ns
         if unconstrained_ns > UNCONSTRAINED_TIMEOUT_NS:
             return Health.LOST, "in some direction only the IMU has been seeing the motion"
+        recent = sum(stamp_ns - ns < 2 * NS_PER_S for ns in self._contradicted_ns)
+        if recent == CONTRADICTIONS:
+            return Health.LOST, "the LiDAR contradicts the other sensors"
         if velocity_sigma > LOST_VELOCITY_SIGMA:
             return Health.LOST, "the velocity is too uncertain"
         if unconstrained_ns > UNCONSTRAINED_TIMEOUT_NS // 4:

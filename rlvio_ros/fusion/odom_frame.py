@@ -9,6 +9,7 @@ from rlvio_ros.geometry import (
     invert,
     make_transform,
     rotation_between,
+    skew,
     transform_points,
 )
 from rlvio_ros.information import pose_step, step_pose
@@ -27,6 +28,7 @@ class OdomFrame:
         self.is_level = self._is_tilted = False
         self._T_odom_world = np.eye(4)
         self._withheld = np.zeros(6)
+        self.tilt_rad = 0.0
 
     def level(self, gravity: Array) -> Array:
         """Fix the vertical: following a wandering estimate would bend the trajectory."""
@@ -59,9 +61,20 @@ class OdomFrame:
         """Turn `odom` about the vehicle while it is badly tilted, as after a violent start."""
         up = self._T_odom_world[:3, :3] @ -gravity / np.linalg.norm(gravity)
         tilt = float(np.hypot(up[0], up[1]))
+        self.tilt_rad = float(np.arctan2(tilt, up[2]))
         self._is_tilted = tilt > (MAX_TILT_RAD / 10 if self._is_tilted else MAX_TILT_RAD)
         if self._is_tilted:
             share = min(CORRECTION_RATE[0] * interval_s / tilt, 1.0)
             R = exp_rotation(share * np.array([up[1], -up[0], 0.0]))
             pivot = transform_points(self._T_odom_world, position)
             self._T_odom_world = make_transform(R, pivot - R @ pivot) @ self._T_odom_world
+
+
+def level_pose(force: Array) -> Array:
+    """The pose with `force` pointing up and the IMU's x axis, if it is not vertical, along x."""
+    if not np.linalg.norm(force) > 1e-3:
+        return np.eye(4)
+    up = force / np.linalg.norm(force)
+    left = skew(up) @ np.eye(3)[0 if abs(up[0]) < 0.8 else 2]
+    left /= np.linalg.norm(left)
+    return make_transform(np.array([skew(left) @ up, left, up]), np.zeros(3))

@@ -15,7 +15,7 @@ from rlvio_ros.lidar.segmentation import Sweep, deskew, duration_ns
 from rlvio_ros.measurements import CALIBRATION_SIZE, Array, FusedState, Information, RegisteredSweep
 from rlvio_ros.motion import VELOCITY, ImuHistory, Path
 
-SEED_FRAMES, YOUNG_FRAMES = 5, 10
+SEED_FRAMES, YOUNG_FRAMES = 7, 10
 SEED_VELOCITY_SIGMA = 0.15
 JOIN_FRAMES = 20
 """A further LiDAR maps only after its mounting has been checked against the first one's map."""
@@ -101,9 +101,12 @@ class MapBuilder:
     def _seed(self, lidar: int, state: FusedState, path: Path) -> None:
         """Make the map anew while the velocity, and so the deskewing, is still changing."""
         is_known = motion.sigma(state, VELOCITY) < SEED_VELOCITY_SIGMA
-        self.is_seed = not is_known and self.frames < SEED_FRAMES
         before = self._seed_velocity
-        if before is not None and np.linalg.norm(state.velocity - before) < SEED_VELOCITY_SIGMA:
+        change = 0.0 if before is None else np.linalg.norm(state.velocity - before)
+        # A camera that is still guessing its depths is sure of a velocity that keeps changing.
+        is_steady = bool(change < SEED_VELOCITY_SIGMA)
+        self.is_seed = not (is_known and is_steady) and self.frames < SEED_FRAMES
+        if before is not None and is_steady:
             return
         self.local_map.clear()
         self._seed_velocity = state.velocity

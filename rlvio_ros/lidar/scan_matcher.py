@@ -73,7 +73,7 @@ class ScanMatcher:
             sweeps = sweeps[:1]
         if state is not None and sweeps and self.map.frames:
             prediction = motion.predict(imu, state, stamp_ns)
-            T_guess = prediction.T_world_body if T_visual is None else T_visual
+            T_guess = prediction.T_world_body if T_visual is None or self.map.is_young else T_visual
             try:
                 T_world_body, information, fits = self._align(
                     sweeps, imu, state, prediction, T_guess
@@ -153,7 +153,7 @@ class ScanMatcher:
         if self.map.is_seed:
             # A few sweeps make a poor map, and a long way to it is rarely found exactly.
             doubt = np.linalg.norm(T_world_body[:3, 3] - prediction.T_world_body[:3, 3])
-            hessian, gradient = loosen(hessian, gradient, np.eye(size, 3, -3) * doubt)
+            hessian, gradient = loosen(hessian, gradient, np.eye(size, 3, -3) * doubt / 2)
         stamps_ns = np.array([prediction.stamp_ns], np.int64)
         information = Information(
             stamps_ns, T_world_body[None], prediction.velocity, state.calibration, hessian, gradient

@@ -184,7 +184,9 @@ class Window:
             numbers = {id(frame): index for index, frame in enumerate(self.frames)}
             twists = np.array([frame.twist for frame in self.frames])
             # Errors in the frames' velocities would pass for evidence on the time offset.
-            twists[:, 3:] *= all(frame.knows_velocity for frame in self.frames)
+            # Without a LiDAR they come from these same images, and always do.
+            has_lidar = self._first_camera > 0
+            twists[:, 3:] *= has_lidar and all(frame.knows_velocity for frame in self.frames)
             self._placed = place_views(
                 np.array([frame.T_world_body for frame in self.frames]),
                 twists,
