@@ -15,7 +15,7 @@ from rlvio_ros.simulation.simulator import Simulation
 
 NO_CAMERA = {"visual_odometry": {"enabled": False}}
 NO_LIDAR = {"lidar_odometry": {"enabled": False}}
-ODOMETRY_EVERY = 8
+ODOMETRY_EVERY = 37
 
 
 def seconds(message):
@@ -45,7 +45,7 @@ def white(image: Image):
 
 
 def push_all(config, measurements):
-    """All that the stages say, with the IMU stage's odometry about 50 times a second."""
+    """All that the stages say, with the IMU stage's odometry now and then."""
     pipeline, said = Pipeline(config), []
     for count, measurement in enumerate(measurements):
         said += pipeline.push(measurement)

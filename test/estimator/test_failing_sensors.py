@@ -104,6 +104,10 @@ def test_without_sensors_the_covariance_grows_and_health_is_lost(blinded):
     assert {each.health for each in blinded.all(Odometry, 12.2, 12.9)} == {Health.LOST}
 
 
+def test_returning_sensors_cause_no_jump(blinded):
+    assert blinded.largest_jump_m(9) < 0.06
+
+
 def test_returning_sensors_rejoin_the_map(blinded):
     assert blinded.health(15) == {Health.OK}
     errors_m = blinded.errors_m(blinded.all(Pose, 8, 10) + blinded.all(Pose, 15))
@@ -160,7 +164,7 @@ def test_empty_tiny_and_scrambled_input_does_no_harm(courtyard):
     assert run.ate_between_m(7, 14) < 0.03
 
 
-@pytest.mark.parametrize("size", [100.0])
+@pytest.mark.parametrize("size", [100.0, 4e4])
 def test_after_an_absurd_imu_sample_only_a_sound_pose_is_trusted(courtyard, size):
     def spike(sample):
         return replace(sample, gyro=(size, 0.0, -size), accel=(size, size, 0.0))

@@ -44,6 +44,14 @@ def test_fast_flight_is_tracked_through_a_fast_turn(aggressive):
     assert aggressive.health(8) == {Health.OK}
 
 
+def test_a_start_in_flight_finds_the_velocity_and_the_vertical():
+    run = Flight("campus", 12, 17).run()
+    assert run.ate_m < 0.02
+    assert run.health(14.5) == {Health.OK}
+    assert run.worst_trusted_speed_error() < 0.2
+    assert run.tilts_deg(run.all(Pose, 14.5)).max() < 2.5
+
+
 def test_the_twist_is_in_the_body_frame_and_turns_with_it(aggressive):
     odometry = aggressive.all(Odometry, 13)
     flight, times_s = aggressive.simulation.flight, np.array([seconds(each) for each in odometry])

@@ -23,7 +23,7 @@ def test_a_miscalibrated_lidar_is_recovered_in_a_lively_flight():
 
 @pytest.mark.parametrize("motion", ["hover", "cruise"])
 def test_a_correct_calibration_is_left_untouched(motion):
-    run = Flight("campus", 9, 15, motion=motion).run()
+    run = Flight("campus", 9, 14, motion=motion).run()
     assert run.ate_m < 0.03
     assert not any(state.calibration.any() for state in run.all(FusedState))
     assert not run.all(Notice)

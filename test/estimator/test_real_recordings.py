@@ -66,7 +66,7 @@ def test_euroc_is_tracked_without_a_lidar(euroc, cameras, target_m):
     assert ate_m <= target_m
 
 
-@pytest.mark.parametrize(("cameras", "shift_ms"), [(1, -20), (2, 20)])
+@pytest.mark.parametrize(("cameras", "shift_ms"), [(1, 20), (2, -20)])
 def test_the_time_offset_follows_shifted_image_stamps(euroc, cameras, shift_ms):
     recorded, _, unshifted = euroc(cameras)
     _, state = recorded.run(
