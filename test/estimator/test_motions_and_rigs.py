@@ -151,3 +151,9 @@ def test_the_second_camera_carries_on_when_the_first_fails(full_rig, change):
     assert run.ate_m < 0.05
     assert {tuple(f.cameras_used) for f in run.all(VisualConstraint, 12.3)} == {(False, True)}
     assert run.health(12.8) == {Health.DEGRADED}
+
+
+def test_a_start_in_a_banked_turn_at_15_m_s_is_not_trusted_while_it_is_wrong():
+    run = Flight("campus", 10, 18, motion="aggressive", **LIDAR_ONLY).run(**NO_CAMERA)
+    assert run.health(17.5) == {Health.OK}
+    assert run.worst_trusted_speed_error() < 0.5
