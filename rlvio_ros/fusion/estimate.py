@@ -202,6 +202,8 @@ class Estimate:
         tilt_rad = max(self._odom.tilt_rad, self._tilt_sigma(covariance))
         if health is Health.OK and tilt_rad > DOUBTFUL_TILT_RAD:
             health, reason = Health.DEGRADED, "the vertical is in doubt"
+        if self._noise.is_stuck:
+            health, reason = Health.LOST, "the IMU repeats one reading"
         if not self._odom.is_level:
             health, reason = Health.INITIALISING, "finding the velocity and the vertical"
         return FusedState(

@@ -14,6 +14,7 @@ SCALE_ERROR = 5e-4
 GAP_S = 0.03
 UNSEEN_CHANGE = np.array([3.0, 10.0])
 """How fast rate (rad/s^2) and force (m/s^3) may change where there are no samples."""
+STUCK_S, STUCK_NOISE = 0.03, np.array([0.2, 3.0])
 LEAST_ACCEL_RANGE = 19.0
 """No accelerometer clips below 2 g."""
 
@@ -25,6 +26,7 @@ class ImuNoise:
         self._floor = np.array([config.gyro_noise, config.accel_noise])
         self._vibration: Array | None = None
         self._usual_step_s = np.inf
+        self._was_noisy = self.is_stuck = False
 
     def update(self, times_s: Array, samples: Array, interval_s: float) -> Array:
         """The densities for the last `interval_s` of these samples."""
@@ -40,7 +42,13 @@ class ImuNoise:
         variance = np.maximum(self._floor**2, self._vibration)
         variance[0] += (SCALE_ERROR * rate) ** 2
         variance[1] += _clipping(samples[recent, 3:]) ** 2 * interval_s
-        return np.asarray(np.sqrt(variance))
+        # A noiseless simulator may repeat itself, but a real IMU never does.
+        last = samples[times_s >= times_s[-1] - STUCK_S]
+        is_repeating = len(last) > 3 and not np.ptp(last, axis=0).any()
+        self.is_stuck = bool(is_repeating and self._was_noisy)
+        if not self._was_noisy and len(samples) > 4:
+            self._was_noisy = bool(np.median(np.abs(np.diff(samples[:, 3], 3))) > 1e-3)
+        return STUCK_NOISE if self.is_stuck else np.asarray(np.sqrt(variance))
 
     def across_gap(self, gap_s: float) -> Array:
         """The extra densities where neighbouring samples lie `gap_s` apart."""

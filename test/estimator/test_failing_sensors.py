@@ -210,3 +210,15 @@ def test_a_lidar_that_repeats_its_last_scan_is_not_believed(courtyard):
     )
     assert run.ate_between_m(8, 14) < 0.02
     assert run.health(12.5) == {Health.DEGRADED}
+
+
+@pytest.mark.parametrize("is_zero", [False, True])
+def test_an_imu_that_repeats_one_reading_does_not_give_a_trusted_wrong_pose(courtyard, is_zero):
+    measurements = during(courtyard.measurements, 8, 14)
+    last = next(m for m in measurements if isinstance(m, ImuSample) and seconds(m) >= 11)
+    if is_zero:
+        last = replace(last, gyro=(0.0, 0.0, 0.0), accel=(0.0, 0.0, 0.0))
+    run = courtyard.run(
+        altered(measurements, ImuSample, 11, 14, lambda s: replace(last, stamp_ns=s.stamp_ns))
+    )
+    assert run.worst_trusted_speed_error() < 0.5
