@@ -140,4 +140,7 @@ def dump_config(config: Config, only_rig: bool = False) -> str:
     tree = {"version": FORMAT_VERSION} | config.model_dump(
         mode="json", include=rig if only_rig else None
     )
+    if only_rig and not config.fuser.online_calibration:
+        # A rig that cannot be calibrated in flight stays so on its next one.
+        tree["fuser"] = {"online_calibration": False}
     return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, width=120)
