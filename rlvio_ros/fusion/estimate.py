@@ -14,6 +14,7 @@ from rlvio_ros.fusion.health import ENOUGH_LANDMARKS, HealthMonitor
 from rlvio_ros.fusion.imu_factor import preintegrate
 from rlvio_ros.fusion.imu_noise import BLOCK_S, BLOCKS, ImuNoise
 from rlvio_ros.fusion.odom_frame import OdomFrame, level_pose
+from rlvio_ros.fusion.scale import ScaleProof
 from rlvio_ros.fusion.smoother import Smoother
 from rlvio_ros.fusion.stillness import Stillness
 from rlvio_ros.geometry import skew
@@ -69,6 +70,7 @@ class Estimate:
         self._gate = CalibrationGate(config)
         self._health = HealthMonitor(config, stamp_ns)
         self._stillness = Stillness()
+        self._scale = ScaleProof()
         self._covariance = np.eye(18)
         self._odom = OdomFrame()
         self._state: FusedState | None = None
@@ -94,8 +96,7 @@ class Estimate:
                 # What the first sweeps said rested on a velocity that was not yet known.
                 smoother.forget_calibration(self._gate.prior_sigmas())
             smoother.anchor(lidar.anchor)
-        if interval_s > 0:
-            self._propagate(stamp_ns, interval_s)
+        force = self._propagate(stamp_ns, interval_s) if interval_s > 0 else np.zeros(3)
         if lidar is not None and lidar.information is not None:
             smoother.add(lidar.information)
         self._take_visual(stamp_ns, visual, camera_weight(lidar, stamp_ns - self._start_ns))
@@ -112,6 +113,10 @@ class Estimate:
         self._check(self._covariance)
         self.stamp_ns = stamp_ns
         self._health.note(stamp_ns, visual, lidar)
+        if not self._scale.is_proven:
+            sigma = np.sqrt(self._covariance.diagonal()[VELOCITY : VELOCITY + 3].sum())
+            self._scale.note_sensors(visual, lidar)
+            self._scale.note_motion(force, smoother.inertial[:3], sigma, interval_s)
         state = self._state = self._describe(predicted, self._covariance, interval_s)
         return [*between, state, *self._poses(state), *notices]
 
@@ -134,7 +139,8 @@ class Estimate:
             for ns in stamps_ns
         ]
 
-    def _propagate(self, stamp_ns: int, interval_s: float) -> None:
+    def _propagate(self, stamp_ns: int, interval_s: float) -> Array:
+        """Add a frame by the IMU. Returns the mean specific force on the way, in the world."""
         smoother = self._smoother
         recent_ns = min(self.stamp_ns, stamp_ns - int(BLOCKS * BLOCK_S * NS_PER_S))
         measured = self._noise.update(*self._imu.between(recent_ns, stamp_ns), interval_s)
@@ -143,10 +149,10 @@ class Estimate:
         times_s, samples = self._imu.between(self.stamp_ns, stamp_ns)
         self._stillness.note(times_s, samples, self._densities)
         smoother.diffuse(np.r_[self._walk * interval_s**0.5, self._gate.walk_sigmas(interval_s)])
-        smoother.advance(
-            stamp_ns,
-            preintegrate(times_s, samples, self._densities, smoother.poses[-1], smoother.inertial),
-        )
+        inertial = smoother.inertial
+        factor = preintegrate(times_s, samples, self._densities, smoother.poses[-1], inertial)
+        smoother.advance(stamp_ns, factor)
+        return (factor.velocity - inertial[:3]) / interval_s - inertial[9:]
 
     def _take_visual(self, stamp_ns: int, visual: VisualConstraint | None, weight: float) -> None:
         if visual is not None:
@@ -202,6 +208,8 @@ class Estimate:
         tilt_rad = max(self._odom.tilt_rad, self._tilt_sigma(covariance))
         if health is Health.OK and tilt_rad > DOUBTFUL_TILT_RAD:
             health, reason = Health.DEGRADED, "the vertical is in doubt"
+        if health is not Health.LOST and not self._scale.is_proven:
+            health, reason = Health.LOST, "one camera has no scale until the vehicle accelerates"
         if self._noise.is_stuck:
             health, reason = Health.LOST, "the IMU repeats one reading"
         if not self._odom.is_level:

@@ -1,11 +1,13 @@
 """Sensors that drop out, return, or deliver rubbish, on one flight through the courtyard."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
 from flown import NO_CAMERA, NO_LIDAR, Flight, altered, during, seconds, white, without
 
+from rlvio_ros.fusion.smoother import Smoother
 from rlvio_ros.measurements import (
     FusedState,
     Health,
@@ -20,6 +22,7 @@ from rlvio_ros.measurements import (
     VisualConstraint,
 )
 from rlvio_ros.pipeline import Pipeline
+from rlvio_ros.visual.window import Window
 
 
 @pytest.fixture(scope="module")
@@ -71,6 +74,39 @@ def test_the_camera_alone_is_enough(courtyard):
     run = courtyard.run(**NO_LIDAR)
     assert run.ate_m < 0.1
     assert run.health(10) == {Health.OK}
+
+
+def test_one_camera_started_at_speed_is_trusted_only_once_its_scale_is_right():
+    run = Flight("courtyard", 7, 22, faults=("no-lidar",)).run(**NO_LIDAR)
+    assert Health.OK not in run.health(0, 12)
+    assert any("no scale" in state.reason for state in run.all(FusedState))
+    assert run.health(21) == {Health.OK}
+    assert run.worst_trusted_speed_error() < 0.2
+
+
+def test_one_camera_in_a_steady_cruise_is_never_trusted():
+    run = Flight("campus", 12, 22, motion="cruise", faults=("no-lidar",)).run(**NO_LIDAR)
+    assert run.health() == {Health.INITIALISING, Health.LOST}
+
+
+@pytest.mark.parametrize(
+    ("owner", "method", "epochs"), [(Window, "optimise", 1), (Smoother, "solve", 2)]
+)
+def test_a_stage_whose_algebra_fails_starts_anew(courtyard, monkeypatch, owner, method, epochs):
+    working, calls = getattr(owner, method), count()
+
+    def failing_once(*arguments):
+        if next(calls) == 30:
+            raise np.linalg.LinAlgError("singular matrix")
+        return working(*arguments)
+
+    monkeypatch.setattr(owner, method, failing_once)
+    run = courtyard.run(during(courtyard.measurements, 3, 12))
+    assert next(calls) > 60
+    assert len({state.epoch for state in run.all(FusedState)}) == epochs
+    assert len(run.all(Notice)) == epochs - 1
+    assert run.health(11) == {Health.OK}
+    assert run.ate_between_m(10, 12) < 0.01
 
 
 def test_outages_are_bridged_only_with_the_camera(courtyard):

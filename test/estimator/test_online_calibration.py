@@ -8,17 +8,22 @@ from rlvio_ros.geometry import corrected_extrinsic, log_rotation, make_transform
 from rlvio_ros.measurements import FusedState, Notice
 
 
-def test_a_miscalibrated_lidar_is_recovered_in_a_lively_flight():
-    flight = Flight("courtyard", 3, 30, motion="lively", faults=("no-camera", "miscalibrated"))
-    run = flight.run(**NO_CAMERA)
-    stated, true = flight.simulation.rig.lidars[0], flight.simulation.true_rig.lidars[0]
-    correction = run.all(FusedState)[-1].calibration[0]
+@pytest.fixture(scope="module")
+def miscalibrated():
+    return Flight("courtyard", 3, 48, motion="lively", faults=("miscalibrated",)).run()
+
+
+@pytest.mark.parametrize(("group", "row"), [("lidars", 0), ("cameras", 1)])
+def test_a_miscalibrated_sensor_is_recovered_in_a_lively_flight(miscalibrated, group, row):
+    run = miscalibrated
+    stated, true = (getattr(rig, group)[0] for rig in (run.simulation.rig, run.simulation.true_rig))
+    correction = run.all(FusedState)[-1].calibration[row]
     T = corrected_extrinsic(make_transform(stated.rotation, stated.translation), correction)
     assert np.degrees(np.linalg.norm(log_rotation(T[:3, :3].T @ true.rotation))) < 0.2
     assert np.linalg.norm(T[:3, 3] - true.translation) < 0.02
     assert abs(stated.time_offset_s + correction[6] - true.time_offset_s) < 0.002
-    assert run.ate_between_m(20, 30) < 0.015
-    assert any("lidars.0 does not fit" in notice.text for notice in run.all(Notice))
+    assert run.ate_between_m(20, 48) < 0.015
+    assert any(f"{group}.0 does not fit" in notice.text for notice in run.all(Notice))
 
 
 @pytest.mark.parametrize("motion", ["hover", "cruise"])

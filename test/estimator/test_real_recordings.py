@@ -10,7 +10,7 @@ from flown import push_all
 from rlvio_ros.evaluation.files import read_trajectory
 from rlvio_ros.evaluation.metrics import score
 from rlvio_ros.evaluation.trajectory import Trajectory
-from rlvio_ros.measurements import NS_PER_S, FusedState, Image, Pose, Scan
+from rlvio_ros.measurements import NS_PER_S, FusedState, Health, Image, Pose, Scan
 from rlvio_ros.recordings import open_recording
 
 
@@ -77,6 +77,12 @@ def test_the_time_offset_follows_shifted_image_stamps(euroc, cameras, shift_ms):
     )
     followed_ms = 1000 * (unshifted.calibration[:, 6] - state.calibration[:, 6])
     assert np.abs(followed_ms - shift_ms).max() <= 3
+
+
+def test_kitti_s_camera_alone_has_a_wrong_scale_and_is_not_trusted(kitti):
+    said = push_all(kitti.config, [m for m in kitti.measurements if not isinstance(m, Scan)])
+    healths = {each.health for each in said if isinstance(each, FusedState)}
+    assert healths == {Health.INITIALISING, Health.LOST}
 
 
 @pytest.mark.parametrize("kind", [Scan, Image])

@@ -1,0 +1,55 @@
+"""Whether a single camera's scale can be trusted.
+
+After a start at speed the smoother is sure of its scale long before that is right, because its
+factors are linearised at the wrong one. So the estimate has to prove itself against the IMU.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from rlvio_ros.fusion.health import ENOUGH_LANDMARKS
+from rlvio_ros.measurements import Array, LidarConstraint, VisualConstraint
+
+SLOW = 0.15
+"""Whatever leaves this speed, in m/s, does so by an acceleration that gives the scale."""
+BLOCK_S, BLOCKS = 1.0, 5
+LARGEST_MISFIT = 0.2
+
+
+class ScaleProof:
+    """Waits for a range, a stop, or accelerations that the estimate and the IMU agree on."""
+
+    def __init__(self) -> None:
+        self.is_proven = self._has_seen = False
+        self._accelerations: deque[Array] = deque(maxlen=BLOCKS)
+        self._velocity = np.zeros(3)
+        self._felt, self._elapsed_s = np.zeros(3), 0.0
+
+    def note_sensors(self, visual: VisualConstraint | None, lidar: LidarConstraint | None) -> None:
+        """A LiDAR or a second camera measures ranges."""
+        self.is_proven |= lidar is not None and lidar.information is not None
+        self.is_proven |= visual is not None and np.count_nonzero(visual.cameras_used) > 1
+        self._has_seen |= visual is not None and visual.landmarks >= ENOUGH_LANDMARKS
+
+    def note_motion(self, force: Array, velocity: Array, sigma: float, interval_s: float) -> None:
+        """Take a frame's mean specific force and its estimated velocity, both in the world."""
+        self.is_proven |= bool(np.linalg.norm(velocity) + sigma < SLOW)
+        self._felt, self._elapsed_s = self._felt + force * interval_s, self._elapsed_s + interval_s
+        if self._elapsed_s < BLOCK_S:
+            return
+        changes = np.array([self._felt, velocity - self._velocity])
+        self._accelerations.append(changes / self._elapsed_s)
+        self._velocity, self._felt, self._elapsed_s = velocity, np.zeros(3), 0.0
+        if not self._has_seen:
+            # An estimate that only the IMU has moved agrees with it whatever the scale.
+            self._accelerations.clear()
+        self._has_seen = False
+        if len(self._accelerations) == BLOCKS:
+            # Gravity and the bias go with the mean. Without acceleration both are only noise.
+            blocks = np.array(self._accelerations)
+            felt, estimated = (blocks - blocks.mean(axis=0)).transpose(1, 0, 2)
+            misfit = np.linalg.norm(estimated - felt)
+            self.is_proven |= bool(misfit < LARGEST_MISFIT * np.linalg.norm(felt))
