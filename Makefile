@@ -12,7 +12,7 @@ demo: $(VENV)/.with-core
 	$(BIN)/rlvio demo
 
 test: $(VENV)/.with-dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -25,7 +25,7 @@ ROS = [
     "ros-visualization-msgs",
 ]
 CLUSTER = ["distributed>=2024.1"]
-TEST = ["evo", "hypothesis", "playwright", "pytest", *CLUSTER]
+TEST = ["evo", "hypothesis", "playwright", "pytest", "pytest-xdist", *CLUSTER]
 # Held to one release each, because a new one formats and complains anew.
 LINTERS = ["import-linter~=2.18.0", "mypy~=2.5.0", "ruff~=0.17.8", "types-PyYAML"]
 
