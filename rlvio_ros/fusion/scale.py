@@ -31,7 +31,7 @@ class ScaleProof:
     def note_sensors(self, visual: VisualConstraint | None, lidar: LidarConstraint | None) -> None:
         """A LiDAR or a second camera measures ranges."""
         self.is_proven |= lidar is not None and lidar.information is not None
-        self.is_proven |= visual is not None and np.count_nonzero(visual.cameras_used) > 1
+        self.is_proven |= visual is not None and int(visual.cameras_used.sum()) > 1
         self._has_seen |= visual is not None and visual.landmarks >= ENOUGH_LANDMARKS
 
     def note_motion(self, force: Array, velocity: Array, sigma: float, interval_s: float) -> None:
