@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from rlvio_ros.compiled import kernel
+from rlvio_ros.compiled import inlined, kernel
 from rlvio_ros.geometry import skew
 from rlvio_ros.measurements import CALIBRATION_SIZE, Array, Information
 
@@ -15,23 +15,45 @@ _GENERATORS = np.array([skew(axis).ravel() for axis in np.eye(3)])
 
 def loosen(hessian: Array, gradient: Array, directions: Array) -> tuple[Array, Array]:
     """Add the noise `directions @ n`, with `n` standard normal, to what a cost measures."""
-    coupling = hessian @ directions
-    inner = directions.T @ coupling + np.eye(directions.shape[1])
-    gain = np.linalg.solve(inner, coupling.T).T
-    loosened = hessian - gain @ coupling.T
-    return (loosened + loosened.T) / 2, gradient - gain @ (directions.T @ gradient)
+    hessian, gradient = (hessian + hessian.T) / 2, gradient.copy()
+    _loosen(hessian, gradient, np.array(directions.T, order="C"))
+    return hessian, gradient
 
 
 def marginalise(hessian: Array, gradient: Array, keep: Array) -> tuple[Array, Array]:
     """The cost over the variables that the mask `keep` marks, with the others left free."""
-    kept, gone = np.flatnonzero(keep), np.flatnonzero(~keep)
-    rows = hessian[gone]
-    inner, coupling = rows[:, gone], rows[:, kept]
-    # A variable that the cost says nothing about must not make the block singular.
-    inner[np.diag_indices_from(inner)] += 1e-9
-    gain = np.linalg.solve(inner, coupling).T
-    reduced = hessian[kept][:, kept] - gain @ coupling
-    return (reduced + reduced.T) / 2, gradient[kept] - gain @ gradient[gone]
+    return _marginalise((hessian + hessian.T) / 2, gradient.copy(), np.array(keep))
+
+
+@kernel
+def add_cost(hessian: Array, gradient: Array, columns: Array, H: Array, g: Array) -> None:
+    """Add a cost over some of the variables, in place."""
+    for i in range(len(columns)):
+        gradient[columns[i]] += g[i]
+        for j in range(len(columns)):
+            hessian[columns[i], columns[j]] += H[i, j]
+
+
+@kernel
+def carry(hessian: Array, gradient: Array, step: Array, vectors: Array, rotations: Array) -> None:
+    """Move a cost's origin by `step`, in place, so that it still says nothing about turning it all.
+
+    The vector that begins at `vectors[n]` turns with the rotation that begins at `rotations[n]`.
+    Without that, every move of the linearisation point invents knowledge of the heading.
+    """
+    for i in range(len(step)):
+        total = 0.0
+        for j in range(len(step)):
+            total += hessian[i, j] * step[j]
+        gradient[i] -= total
+    for n in range(len(vectors)):
+        for k in range(3):
+            turned, a, b = rotations[n] + k, vectors[n] + (k + 1) % 3, vectors[n] + (k + 2) % 3
+            gradient[turned] += gradient[a] * step[b] - gradient[b] * step[a]
+            for j in range(len(step)):
+                hessian[turned, j] += hessian[a, j] * step[b] - hessian[b, j] * step[a]
+            for j in range(len(step)):
+                hessian[j, turned] += hessian[j, a] * step[b] - hessian[j, b] * step[a]
 
 
 def step_pose(T: Array, step: Array) -> Array:
@@ -59,17 +81,6 @@ def skews(vectors: Array) -> Array:
     return np.asarray((vectors @ _GENERATORS).reshape(-1, 3, 3))
 
 
-def transport(size: int, first: int, steps: Array) -> Array:
-    """Carries a cost to moved poses so that it still says nothing about turning them all at once.
-
-    Without it, every move of the linearisation point invents knowledge of the heading.
-    """
-    matrix = np.eye(size)
-    rows = first + 6 * np.arange(len(steps))[:, None, None]
-    matrix[rows + 3 + np.arange(3)[:, None], rows + np.arange(3)] = skews(steps[:, 3:])
-    return matrix
-
-
 def relinearise(
     information: Information, poses: Array, velocity: Array, calibration: Array
 ) -> tuple[Array, Array]:
@@ -82,9 +93,10 @@ def relinearise(
             calibration - information.calibration.ravel(),
         ]
     )
-    carry = transport(len(offset), 0, steps)
-    gradient = information.gradient - information.hessian @ offset
-    return carry.T @ information.hessian @ carry, carry.T @ gradient
+    hessian, gradient = information.hessian.copy(), information.gradient.copy()
+    rotations = np.arange(0, steps.size, 6)
+    carry(hessian, gradient, offset, rotations + 3, rotations)
+    return hessian, gradient
 
 
 def merge(parts: list[Information]) -> Information | None:
@@ -104,8 +116,7 @@ def merge(parts: list[Information]) -> Information | None:
         slots = np.searchsorted(stamps_ns, part.stamps_ns)
         columns = np.r_[(6 * slots[:, None] + np.arange(6)).ravel(), 6 * len(poses) : size]
         H, g = relinearise(part, T_world_body[slots], np.empty(0), calibration.ravel())
-        hessian[np.ix_(columns, columns)] += H
-        gradient[columns] += g
+        add_cost(hessian, gradient, columns, H, g)
     return Information(stamps_ns, T_world_body, np.empty(0), calibration, hessian, gradient)
 
 
@@ -120,6 +131,46 @@ def calibration_jacobian(R_world_body: Array, lever: Array, twist: Array) -> Arr
     jacobian[3:, :3] = R_world_body @ skew(lever)
     jacobian[:, 6] = twist
     return jacobian
+
+
+@inlined
+def _release(hessian: Array, gradient: Array, coupling: Array, weight: float, pull: float) -> None:
+    """Eliminate one variable, given its coupling to the others and its own cost."""
+    for i in range(len(gradient)):
+        gain = coupling[i] / weight
+        gradient[i] -= gain * pull
+        for j in range(len(gradient)):
+            hessian[i, j] -= gain * coupling[j]
+
+
+@kernel
+def _loosen(hessian: Array, gradient: Array, directions: Array) -> None:
+    for direction in directions:
+        coupling, weight, pull = np.zeros(len(gradient)), 1.0, 0.0
+        for i in range(len(gradient)):
+            if direction[i] != 0:
+                for j in range(len(gradient)):
+                    coupling[j] += direction[i] * hessian[i, j]
+        for i in range(len(gradient)):
+            weight, pull = weight + direction[i] * coupling[i], pull + direction[i] * gradient[i]
+        _release(hessian, gradient, coupling, weight, pull)
+
+
+@kernel
+def _marginalise(hessian: Array, gradient: Array, keep: Array) -> tuple[Array, Array]:
+    kept, count = np.empty(len(keep), np.int64), 0
+    for k in range(len(keep)):
+        if keep[k]:
+            kept[count], count = k, count + 1
+        # A variable that the cost says nothing about has nothing to pass on.
+        elif not hessian[k, k] <= 1e-9:
+            _release(hessian, gradient, hessian[k].copy(), hessian[k, k], gradient[k])
+    H, g = np.empty((count, count)), np.empty(count)
+    for i in range(count):
+        g[i] = gradient[kept[i]]
+        for j in range(count):
+            H[i, j] = hessian[kept[i], kept[j]]
+    return H, g
 
 
 @kernel
@@ -160,3 +211,6 @@ def _pose_steps(starts: Array, ends: Array) -> Array:
 def warm_up() -> None:
     """Compile or load the kernels."""
     pose_step(np.eye(4), step_pose(np.eye(4), np.zeros(6)))
+    hessian, gradient = marginalise(*loosen(np.eye(6), np.zeros(6), np.eye(6)), np.ones(6, bool))
+    add_cost(hessian, gradient, np.arange(6), np.eye(6), np.zeros(6))
+    carry(hessian, gradient, np.zeros(6), np.array([3]), np.array([0]))

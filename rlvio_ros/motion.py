@@ -35,7 +35,8 @@ class ImuHistory:
 
     def covers(self, stamp_ns: int) -> bool:
         """Whether an instant lies within the samples."""
-        self._merge()
+        if not len(self._stamps_ns) or stamp_ns < self.newest_ns - HISTORY_NS:
+            self._merge()
         return len(self._stamps_ns) > 0 and int(self._stamps_ns[0]) <= stamp_ns <= self.newest_ns
 
     def between(self, start_ns: int, end_ns: int) -> tuple[Array, Array]:

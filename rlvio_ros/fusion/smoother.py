@@ -14,12 +14,14 @@ from scipy.linalg import cho_factor, cho_solve
 
 from rlvio_ros.fusion.imu_factor import ImuFactor
 from rlvio_ros.geometry import skew
-from rlvio_ros.information import loosen, marginalise, relinearise, step_poses, transport
+from rlvio_ros.information import add_cost, carry, loosen, marginalise, relinearise, step_poses
 from rlvio_ros.measurements import Array, Information
 
 INERTIAL = 12
 _STATE = 6 + INERTIAL
 _VELOCITY, _GRAVITY = slice(0, 3), slice(9, 12)
+_AROUND_A_STEP = np.r_[-6:0, 6:9, 0:6]
+"""The last pose, the old velocity and the new pose, counted from where the new pose begins."""
 GRAVITY_SIGMA = 0.02
 """How well the strength of gravity is known, in m/s^2."""
 
@@ -54,10 +56,11 @@ class Smoother:
         size = len(self._gradient)
         hessian, gradient = np.zeros((size + 9, size + 9)), np.zeros(size + 9)
         # The old velocity moves to the very end, which leaves its place to the new one.
-        old = np.r_[size + 6 : size + 9, 3:size]
-        hessian[np.ix_(old, old)], gradient[old] = self._hessian, self._gradient
-        columns = np.r_[size - 6 : size, size + 6 : size + 9, size : size + 6, 0:INERTIAL]
-        hessian[np.ix_(columns, columns)] += factor.jacobian.T @ factor.jacobian
+        old = np.arange(size)
+        old[_VELOCITY] += size + 6
+        add_cost(hessian, gradient, old, self._hessian, self._gradient)
+        columns = np.concatenate([size + _AROUND_A_STEP, np.arange(INERTIAL)])
+        add_cost(hessian, gradient, columns, factor.jacobian.T @ factor.jacobian, np.zeros(27))
         keep = np.arange(size + 9) < size + 6
         self._hessian, self._gradient = marginalise(hessian, gradient, keep)
         self.stamps_ns.append(stamp_ns)
@@ -155,11 +158,10 @@ class Smoother:
         self.inertial = self.inertial + step[:INERTIAL]
         self.calibration = self.calibration + step[INERTIAL:first]
         self.poses = step_poses(self.poses, pose_steps)
-        carry = transport(len(step), first, pose_steps)
-        for block in (_VELOCITY, _GRAVITY):
-            carry[block, -6:-3] = skew(step[block])
-        self._gradient = carry.T @ (self._gradient - self._hessian @ step)
-        self._hessian = carry.T @ self._hessian @ carry
+        rotations = list(range(first, len(step), 6))
+        vectors = np.array([*(row + 3 for row in rotations), _VELOCITY.start, _GRAVITY.start])
+        rotations += [rotations[-1]] * 2
+        carry(self._hessian, self._gradient, step.copy(), vectors, np.array(rotations))
 
     def _accumulate(self, information: Information, hessian: Array, gradient: Array) -> None:
         slots = {stamp_ns: slot for slot, stamp_ns in enumerate(self.stamps_ns)}
@@ -179,5 +181,4 @@ class Smoother:
         H, g = relinearise(information, self.poses[used], self.inertial[velocity], self.calibration)
         poses = self._first_pose + 6 * used[:, None] + np.arange(6)
         columns = np.concatenate([poses.ravel(), velocity, np.arange(INERTIAL, self._first_pose)])
-        hessian[np.ix_(columns, columns)] += H
-        gradient[columns] += g
+        add_cost(hessian, gradient, columns, H, g)

@@ -30,6 +30,7 @@ CLOUD_TYPES = (CLOUD, *LIVOX_TYPES)
 IMAGE_TYPES = (IMAGE, COMPRESSED_IMAGE)
 UINT32, FLOAT32 = 6, 7  # PointField's datatypes
 
+_NUMBERS = {(order, code): struct.Struct(order + code) for order in "<>" for code in "bBhHiIqQfd?"}
 _IMU_LAYOUTS = {
     order: (struct.Struct(f"{order}4xiII"), struct.Struct(f"{order}104x3d72x3d72x"))
     for order in "<>"
@@ -54,7 +55,10 @@ class _Cursor:
         return struct.unpack(f"{self.order}{count}{code}", self.take(size * count))
 
     def number(self, code: str) -> Any:
-        return self.numbers(code, 1)[0]
+        layout = _NUMBERS[self.order, code]
+        if self.is_cdr:
+            self._at += -self._at % layout.size
+        return layout.unpack(self.take(layout.size))[0]
 
     def take(self, size: int) -> memoryview:
         if self._at + size > len(self._data):
