@@ -156,6 +156,7 @@ class Detector:
     def _complete_listed(self, kind: str) -> None:
         sensors = self._tree[kind]
         absent = []
+        off = [f"{kind}.{i} is off, and " for i, each in enumerate(sensors) if not is_enabled(each)]
         for index, sensor in enumerate(sensors):
             if not is_enabled(sensor):
                 continue
@@ -176,7 +177,8 @@ class Detector:
             if (used := sum(map(is_enabled, sensors[:index]))) < index:
                 self._notes.append(f"{key} is called {kind}.{used} in messages and results.")
         if absent and not self._has(kind):
-            self._notes.append(f"Running without a {_NOUNS[kind]}: no {' or '.join(absent)}.")
+            why = f"{''.join(off)}there is no {' or '.join(absent)}"
+            self._notes.append(f"Running without a {_NOUNS[kind]}: {why}.")
 
     def _add_unlisted(self, kind: str) -> None:
         """A sensor that nobody asked for stops the run only if the run would miss it badly."""

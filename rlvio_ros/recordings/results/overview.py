@@ -53,6 +53,9 @@ def overview_rows(summary: dict[str, Any]) -> Rows:
     rows.append(("Used", ", ".join(used)))
     seconds = summary["health"]["seconds"]
     rows.append(("Health", ", ".join(f"{k} {s:.1f} s" for k, s in seconds.items() if s)))
+    if reasons_s := summary["health"]["reasons_s"]:
+        longest = max(reasons_s, key=reasons_s.get)
+        rows.append(("Main trouble", f"{longest} ({reasons_s[longest]:.1f} s)"))
     if timing := summary.get("timing"):
         frame = timing["frame_ms"]
         spread = f"median {frame['median']:.1f} ms, 99th percentile {frame['p99']:.1f} ms"
