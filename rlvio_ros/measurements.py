@@ -119,6 +119,7 @@ class VisualConstraint:
     cameras_used: Array  # (cameras,) bool
     pixels: Array  # (n, 2) tracked features in the first working camera, for display
     has_lidar_depth: Array  # (n,) bool
+    is_still: bool = False  # hardly a feature has moved in the image of late
 
 
 @dataclass(frozen=True)
@@ -173,6 +174,7 @@ class FusedState:
     window_T_world_body: Array
     health: Health
     reason: str  # why health is not ok
+    lidar_suffices: bool = False  # it holds every direction so firmly that the stages may do less
 
     @property
     def T_odom_body(self) -> Array:

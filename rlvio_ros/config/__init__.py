@@ -25,5 +25,7 @@ class Config(Section):
     gnss: GnssConfig = GnssConfig()
     ros: RosConfig = RosConfig()
     low_power: bool = Field(
-        False, description="Half the CPU: a third of the frames, and fewer points."
+        False,
+        description="Half the CPU: a third of the frames, fewer points, and the camera on standby"
+        " while the LiDAR suffices.",
     )

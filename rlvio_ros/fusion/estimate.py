@@ -9,7 +9,7 @@ import numpy as np
 
 from rlvio_ros.config import Config
 from rlvio_ros.fusion.calibration import CalibrationGate
-from rlvio_ros.fusion.camera_weight import camera_weight, scaled
+from rlvio_ros.fusion.camera_weight import LEAST_CAMERA_WEIGHT, camera_weight, scaled
 from rlvio_ros.fusion.health import ENOUGH_LANDMARKS, HealthMonitor
 from rlvio_ros.fusion.imu_factor import preintegrate
 from rlvio_ros.fusion.imu_noise import BLOCK_S, BLOCKS, ImuNoise
@@ -71,6 +71,7 @@ class Estimate:
         self._health = HealthMonitor(config, stamp_ns)
         self._stillness = Stillness()
         self._scale = ScaleProof()
+        self._lidar_suffices = False
         self._covariance = np.eye(18)
         self._odom = OdomFrame()
         self._state: FusedState | None = None
@@ -99,8 +100,12 @@ class Estimate:
         force = self._propagate(stamp_ns, interval_s) if interval_s > 0 else np.zeros(3)
         if lidar is not None and lidar.information is not None:
             smoother.add(lidar.information)
-        self._take_visual(stamp_ns, visual, camera_weight(lidar, stamp_ns - self._start_ns))
-        if visual is None or visual.landmarks < ENOUGH_LANDMARKS:
+        weight = camera_weight(lidar, stamp_ns - self._start_ns)
+        is_firm = lidar is not None and lidar.is_structured and weight == LEAST_CAMERA_WEIGHT
+        self._lidar_suffices = is_firm and self._odom.is_level
+        self._take_visual(stamp_ns, visual, weight)
+        # A still image holds nothing by itself: all that is in it may turn out to be far away.
+        if visual is None or visual.landmarks < ENOUGH_LANDMARKS or visual.is_still:
             self._hold_if_still()
         predicted = smoother.poses[-1]
         solution = smoother.solve(self._live)
@@ -234,6 +239,7 @@ class Estimate:
             window_T_world_body=smoother.poses,
             health=health,
             reason=reason,
+            lidar_suffices=self._lidar_suffices,
         )
 
     def _tilt_sigma(self, covariance: Array) -> float:

@@ -26,6 +26,8 @@ from rlvio_ros.waiting import FUSER_PATIENCE, VISUAL_PATIENCE, ImuDriven, Source
 CAMERA_GONE_NS = 3 * NS_PER_S // 2
 """A camera that has been silent for less than this may just be slow."""
 LEAST_FRAME_NS = 20_000_000
+YOUNG_MAP_EFFORT, EASY_EFFORT = 3.0, 0.5
+"""Times the usual points: a map of a few sweeps has few models, and a rich scene has plenty."""
 DIVERGED = (
     "The sweeps stopped fitting the local map, so a new one was started. If this repeats, check"
     " the LiDAR's transform and clock with `rlvio doctor`."
@@ -168,9 +170,12 @@ class LidarOdometry(ImuDriven):
         T_visual = None
         if frame is not None and state is not None and frame.epoch == state.epoch:
             T_visual = frame.T_world_body if np.isfinite(frame.T_world_body).all() else None
+        is_easy = self._config.low_power or (state is not None and state.lidar_suffices)
+        effort = EASY_EFFORT if is_easy else 1.0
+        if self._matcher.map.is_young:
+            effort *= YOUNG_MAP_EFFORT
         cuts = [
-            lidar.cut(stamp_ns - self._offset_ns(i), self._matcher.map.is_young)
-            for i, lidar in enumerate(self._lidars)
+            lidar.cut(stamp_ns - self._offset_ns(i), effort) for i, lidar in enumerate(self._lidars)
         ]
         sweeps = [sweep for sweep in cuts if sweep is not None]
         self._done_ns = stamp_ns

@@ -15,8 +15,6 @@ from rlvio_ros.motion import Path
 from rlvio_ros.waiting import FUTURE_NS, QUEUE_LENGTH, SENSOR_PATIENCE, Source
 
 LONGEST_SWEEP_NS = NS_PER_S // 2
-YOUNG_MAP_POINTS = 3
-"""A map of a few sweeps has few models, so it takes this many times the points."""
 CROWDED_RANGE_M = 12.0
 
 
@@ -44,7 +42,6 @@ class Segmenter:
         self.period_ns = NS_PER_S // 10
         self._lidar, self._sensor = lidar, config.lidars[lidar]
         self._settings = config.lidar_odometry
-        self._max_points = self._settings.max_points // (2 if config.low_power else 1)
         self._extractor = FeatureExtractor()
         self._scans: deque[_Buffered] = deque(maxlen=2 * QUEUE_LENGTH)
         self._intervals_ns: deque[int] = deque(maxlen=5)
@@ -67,8 +64,11 @@ class Segmenter:
             self._scans.popleft()
         return next((b.scan.end_ns for b in self._scans if b.scan.end_ns > after_ns), None)
 
-    def cut(self, stamp_ns: int, is_young: bool) -> Sweep | None:
-        """The sweep that ends at an instant on this LiDAR's clock, if it holds anything new."""
+    def cut(self, stamp_ns: int, effort: float) -> Sweep | None:
+        """The sweep that ends at an instant on this LiDAR's clock, if it holds anything new.
+
+        It is thinned to `effort` times the usual number of points.
+        """
         end_ns = stamp_ns
         if not self._settings.sweep_segmentation:
             end_ns = max(
@@ -89,7 +89,7 @@ class Segmenter:
         if not parts or stamp_ns - start_ns > 2 * LONGEST_SWEEP_NS:
             return None
         features = np.concatenate(parts)
-        kept, kept_share = thin(features, self._max_points * (YOUNG_MAP_POINTS if is_young else 1))
+        kept, kept_share = thin(features, int(self._settings.max_points * effort))
         features = features.compress(kept, axis=0)
         is_new = features[:, 3] > previous_s
         return Sweep(self._lidar, features, is_new, kept_share) if is_new.any() else None

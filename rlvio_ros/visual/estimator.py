@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rlvio_ros import motion
 from rlvio_ros.config import Config
 from rlvio_ros.geometry import invert, skew
-from rlvio_ros.information import merge
+from rlvio_ros.information import merge, pose_step
 from rlvio_ros.measurements import NS_PER_S, Array, FusedState, Information, VisualConstraint
 from rlvio_ros.motion import GYRO_BIAS, VELOCITY, ImuHistory
 from rlvio_ros.visual import keyframes
@@ -27,6 +27,10 @@ CALIBRATION_SLACK = 0.3
 """More freedom would take the linearisation far from the values that the fuser holds."""
 EPIPOLAR_PX = 2.0
 DEFAULT_INVERSE_RANGE = 0.15
+FAR_M, FAR_SHARE = 150.0, 0.6
+SPARED_NS, SPARED_RAD = 15 * NS_PER_S // 100, 0.06
+"""Beside a LiDAR that suffices, an image is skipped unless this much has passed since the last."""
+STILL_NS, STILL_PX = 3 * NS_PER_S // 10, 1.5
 LONGEST_PAUSE_NS = 3 * NS_PER_S // 4
 FAILURES_BEFORE_SWITCH = 4
 KNOWN_VELOCITY_SIGMA = 0.15
@@ -52,6 +56,20 @@ class VisualEstimator:
         self._leader = self._failures = 0
         self._assumed_inverse = DEFAULT_INVERSE_RANGE
         self._retired: list[Information] = []
+        self._last: VisualConstraint | None = None
+
+    def repeat(self, stamp_ns: int, imu: ImuHistory, state: FusedState) -> VisualConstraint | None:
+        """The last answer again, if the LiDAR suffices and the tracks can spare this frame."""
+        last = self._last
+        if last is None or not (state.lidar_suffices and last.cameras_used.any()):
+            return None
+        if stamp_ns - last.stamp_ns > SPARED_NS:
+            return None
+        T_world_body = motion.predict(imu, state, stamp_ns).T_world_body
+        turn_rad = np.linalg.norm(pose_step(last.T_world_body, T_world_body)[:3])
+        if turn_rad > SPARED_RAD:
+            return None
+        return replace(last, stamp_ns=stamp_ns, T_world_body=T_world_body, retired=None)
 
     def update(
         self, stamp_ns: int, shots: dict[int, Shot], imu: ImuHistory, state: FusedState
@@ -65,21 +83,27 @@ class VisualEstimator:
         frame.knows_velocity = motion.sigma(state, VELOCITY) < KNOWN_VELOCITY_SIGMA
         self._choose_leader(stamp_ns, shots)
         used = np.zeros(len(self._cameras), bool)
-        landmarks = 0
+        landmarks, is_fitted = 0, True
         if self._leader in shots:
             shot = shots[self._leader]
             view = window.add_view(frame, self._leader, shot.lag_s)
             self._track(shot, view)
-            landmarks = self._optimise(state, view)
+            # Only keyframes stay in the window, so the others add nothing to a firm LiDAR.
+            is_fitted = not state.lidar_suffices or self._is_keyframe_due()
+            landmarks = self._optimise(state, view) if is_fitted else self._cull(view)
             used[self._leader] = landmarks >= LEAST_LANDMARKS
             self._failures = 0 if used[self._leader] else self._failures + 1
-            if keyframes.is_due(window.frames, self._tracker.is_tracked.mean()):
+            if is_fitted and self._is_keyframe_due():
                 frame.is_keyframe = True
                 self._add_landmarks(shot, view)
                 for camera in shots.keys() - {self._leader}:
                     used[camera] = self._match_stereo(frame, view, camera, shots[camera], state)
             self._slide()
-        return self._constraint(state.epoch, frame, landmarks, used)
+        self._last = self._constraint(state.epoch, frame, landmarks, used, is_fitted)
+        return self._last
+
+    def _is_keyframe_due(self) -> bool:
+        return keyframes.is_due(self._window.frames, self._tracker.is_tracked.mean())
 
     def _follow_fuser(self, state: FusedState) -> None:
         """Move the window to the fused poses, which carry the LiDAR's corrections (eq. 10)."""
@@ -129,14 +153,21 @@ class VisualEstimator:
 
     def _optimise(self, state: FusedState, view: int) -> int:
         """Fit the window, drop what does not fit, and count the landmarks that remain."""
-        window, tracker = self._window, self._tracker
-        slots = tracker.slots()
+        window, slots = self._window, self._tracker.slots()
         if not len(slots):
             return 0
         has_lidar = state.stamp_ns - self.depth.newest_ns < LONGEST_PAUSE_NS
         window.optimise(slots, self._prior_sigmas(state), MAX_STRAIN * (1 if has_lidar else 10))
         if self._config.depth_cross_validation:
             window.cross_validate(slots)
+        return self._cull(view)
+
+    def _cull(self, view: int) -> int:
+        """Drop the landmarks that do not fit the present poses, and count the rest."""
+        window, tracker = self._window, self._tracker
+        slots = tracker.slots()
+        if not len(slots):
+            return 0
         quality = window.triangulate(slots)
         wrong = _misfits(quality)
         others = np.flatnonzero([other.camera != self._leader for other in window.views])
@@ -177,7 +208,12 @@ class VisualEstimator:
     def _add_landmarks(self, shot: Shot, view: int) -> None:
         """Start new tracks, and give every track the LiDAR's range."""
         window, T = self._window, self._window.camera_poses()[view]
-        new = self._tracker.replenish(self._viewpoint(shot, view))
+        is_far = (window.landmarks[:, r.INVERSE] < 1 / FAR_M) & self._tracker.is_tracked
+        # A cloud never leaves the view, so it has to be made to give up its slot.
+        surplus = np.flatnonzero(is_far)[int(FAR_SHARE * len(is_far)) :]
+        self._retire(surplus)
+        self._tracker.is_tracked[surplus] = False
+        new = self._tracker.replenish(self._viewpoint(shot, view), is_far)
         window.seen[new.slots], window.observations[new.slots] = False, 0.0
         window.observe(new.slots, view, new.rays, new.roots)
         slots = self._tracker.slots()
@@ -235,11 +271,15 @@ class VisualEstimator:
         window.seen[slots] = False
 
     def _constraint(
-        self, epoch: int, frame: Frame, landmarks: int, used: Array
+        self, epoch: int, frame: Frame, landmarks: int, used: Array, is_fitted: bool
     ) -> VisualConstraint:
         window, slots = self._window, self._tracker.slots()
-        retired, self._retired = self._retired, []
-        live = window.information(slots) if window.frames else None
+        retired: list[Information] = []
+        # Until the live cost is renewed it still holds the tracks that have ended since.
+        live = self._last.live if self._last else None
+        if is_fitted:
+            retired, self._retired = self._retired, []
+            live = window.information(slots) if window.frames else None
         has_depth = (window.observations[slots, :, r.RANGE] * window.seen[slots]).any(axis=1)
         return VisualConstraint(
             epoch=epoch,
@@ -251,7 +291,17 @@ class VisualEstimator:
             cameras_used=used,
             pixels=self._tracker.pixels[slots] * self._cameras[self._leader].shrink,
             has_lidar_depth=np.asarray(has_depth),
+            is_still=landmarks > 0 and self._is_still(frame),
         )
+
+    def _is_still(self, frame: Frame) -> bool:
+        window = self._window
+        earlier = [f for f in window.frames if f.stamp_ns < frame.stamp_ns - STILL_NS]
+        if not earlier:
+            return False
+        moved = window.shifts(earlier[-1], frame, self._leader)
+        fast = np.count_nonzero(moved * self._cameras[self._leader].focal > STILL_PX)
+        return bool(fast < LEAST_LANDMARKS <= len(moved) // 2)
 
 
 def _misfits(quality: Array) -> Array:

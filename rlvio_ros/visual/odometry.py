@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -125,6 +126,8 @@ class VisualOdometry(ImuDriven):
         while self._sweeps:
             if (sweep := self._sweeps.popleft()).epoch == state.epoch:
                 self._estimator.depth.add(sweep)
+        if repeated := self._estimator.repeat(stamp_ns, self._imu, state):
+            return repeated
         shots = {}
         for image in images:
             if self._freezes[image.camera].is_frozen(image.grey[::16], self._imu, state):
@@ -132,6 +135,11 @@ class VisualOdometry(ImuDriven):
             if (picture := prepare(image.grey, self._cameras[image.camera])) is not None:
                 shots[image.camera] = Shot(picture, (image.stamp_ns - stamp_ns) / NS_PER_S)
         try:
+            if self._config.low_power and state.lidar_suffices:
+                # The camera stands by. It starts new tracks as soon as it is needed.
+                idle = self._estimator.update(stamp_ns, {}, self._imu, state)
+                is_ready = [camera in shots for camera in range(len(self._cameras))]
+                return replace(idle, cameras_used=np.array(is_ready))
             return self._estimator.update(stamp_ns, shots, self._imu, state)
         except np.linalg.LinAlgError:
             self._estimator = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import cv2
 import numpy as np
@@ -17,14 +18,23 @@ FLOW_WINDOW, FLOW_LEVELS = (9, 9), 2
 FLOW_CRITERIA = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.05)
 ROUND_TRIP_PX = 1.5
 CELLS_PER_FEATURE = 2.5
+LEAST_STRENGTH = 2e-5
+TILES, FAR_PENALTY = 4, 50.0
+"""Along each side of the image; and the factor for a tile that has its share of far features."""
 
 
 @dataclass(frozen=True)
 class Picture:
     """One image at two sizes."""
 
-    fine: Array  # float32 and slightly blurred, for patches
+    grey: Array
     coarse: Array  # uint8 at half the size and a standard exposure, for flow and corners
+
+    @cached_property
+    def fine(self) -> Array:
+        """In float32 and slightly blurred, for patches."""
+        kernel = cv2.getGaussianKernel(5, BLUR_PX, cv2.CV_32F)
+        return cv2.sepFilter2D(self.grey, cv2.CV_32F, kernel, kernel)
 
 
 def prepare(grey: Array, camera: Camera) -> Picture | None:
@@ -37,9 +47,7 @@ def prepare(grey: Array, camera: Camera) -> Picture | None:
     if contrast < LEAST_CONTRAST:
         return None
     gain = 45 / contrast
-    kernel = cv2.getGaussianKernel(5, BLUR_PX, cv2.CV_32F)
-    fine = cv2.sepFilter2D(grey, cv2.CV_32F, kernel, kernel)
-    return Picture(fine, cv2.addWeighted(coarse, gain, coarse, 0, 128 - gain * mean))
+    return Picture(grey, cv2.addWeighted(coarse, gain, coarse, 0, 128 - gain * mean))
 
 
 def flow(before: Picture, after: Picture, pixels: Array, expected: Array) -> tuple[Array, Array]:
@@ -54,8 +62,12 @@ def flow(before: Picture, after: Picture, pixels: Array, expected: Array) -> tup
     return 2.0 * found.astype(float), went & came & (2 * missed < ROUND_TRIP_PX)
 
 
-def corners(picture: Picture, taken: Array, total: int) -> Array:
-    """The best corners of the free cells of a grid, to bring the features up to `total`."""
+def corners(picture: Picture, taken: Array, is_far: Array, total: int) -> Array:
+    """The best corners of the free cells of a grid, to bring the features up to `total`.
+
+    Those among far features count less, or bright clouds would take every slot from the dim
+    ground, which alone shows the vehicle's travel.
+    """
     height, width = picture.coarse.shape
     cell = max(int(np.sqrt(height * width / (CELLS_PER_FEATURE * total))), 4)
     strength = cv2.cornerMinEigenVal(picture.coarse, 5)
@@ -74,8 +86,12 @@ def corners(picture: Picture, taken: Array, total: int) -> Array:
     best, score = cells.argmax(axis=1), cells.max(axis=1)
     held = np.clip((taken / 2 - border) // cell, 0, [columns - 1, rows - 1]).astype(int)
     score[held[:, 1] * columns + held[:, 0]] = 0
-    chosen = np.argsort(-score, kind="stable")[: max(total - len(taken), 0)]
-    chosen = chosen[score[chosen] > 2e-5]
+    row, column = np.divmod(np.arange(rows * columns), columns)
+    tiles = row * TILES // rows * TILES + column * TILES // columns
+    far = np.bincount(tiles[held[is_far, 1] * columns + held[is_far, 0]], minlength=TILES**2)
+    worth = (score > LEAST_STRENGTH) * score * FAR_PENALTY ** (-far[tiles] * TILES**2 / total)
+    chosen = np.argsort(-worth, kind="stable")[: max(total - len(taken), 0)]
+    chosen = chosen[worth[chosen] > 0]
     x = chosen % columns * cell + best[chosen] % (cell - 2)
     y = chosen // columns * cell + best[chosen] // (cell - 2)
     return 2.0 * (np.column_stack([x, y]) + border + 1)

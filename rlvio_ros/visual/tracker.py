@@ -71,9 +71,10 @@ class Tracker:
         """Find the features in the other camera's image of the same frame."""
         return self._find(view, landmarks)[0]
 
-    def replenish(self, view: Viewpoint) -> Sightings:
-        """Fill the free slots with new corners."""
-        pixels = corners(view.picture, self.pixels[self.is_tracked], len(self.is_tracked))
+    def replenish(self, view: Viewpoint, is_far: Array) -> Sightings:
+        """Fill the free slots with new corners, away from those slots that `is_far` marks."""
+        taken = self.is_tracked
+        pixels = corners(view.picture, self.pixels[taken], is_far[taken], len(taken))
         rays, jacobians = view.camera.unproject(pixels)
         valid = np.isfinite(rays[:, 0])
         slots = np.flatnonzero(~self.is_tracked)[: np.count_nonzero(valid)]

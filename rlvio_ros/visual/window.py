@@ -102,6 +102,14 @@ class Window:
         )
         return np.hstack([scaled, inverse])
 
+    def shifts(self, before: Frame, after: Frame, camera: int) -> Array:
+        """How far the rays have moved of the landmarks that a camera saw in both frames."""
+        views = {id(v.frame): index for index, v in enumerate(self.views) if v.camera == camera}
+        first, last = views[id(before)], views[id(after)]
+        both = self.seen[:, first] & self.seen[:, last]
+        rays = self.observations[:, :, r.RAY : r.RAY + 2]
+        return np.asarray(np.hypot(*(rays[both, last] - rays[both, first]).T))
+
     def triangulate(self, slots: Array) -> Array:
         """Refit landmarks to the present poses, and say how well each fits."""
         tables = self.landmarks, self.observations, self.seen

@@ -1,10 +1,21 @@
 """Scenes in which the LiDAR sees too little, and the monitor that judges them."""
 
+from dataclasses import replace
+
+import cv2
 import numpy as np
 import pytest
-from flown import NO_CAMERA, Flight
+from flown import NO_CAMERA, Flight, altered
 
-from rlvio_ros.measurements import FusedState, Health, LidarConstraint, Pose
+from rlvio_ros.measurements import (
+    FusedState,
+    Health,
+    Image,
+    LidarConstraint,
+    Pose,
+    VisualConstraint,
+)
+from rlvio_ros.visual.camera import Camera
 
 LIDAR_ONLY = {"faults": ("no-camera",)}
 
@@ -51,8 +62,41 @@ def test_in_the_tunnel_the_lidar_alone_admits_that_it_is_lost(tunnel_without_cam
     assert sigmas_m[2] > 10 * sigmas_m[1]
 
 
-def test_the_flat_field_is_flown_only_with_the_camera():
-    field = Flight("field", 3, 14)
+@pytest.fixture(scope="module")
+def field():
+    return Flight("field", 1, 14)
+
+
+def under_clouds(flight):
+    """The measurements, with bright clouds at infinity above a dim ground."""
+    camera = Camera(flight.simulation.config().cameras[0], 10**6)
+    width, height = camera.size
+    rays = camera.unproject(np.mgrid[:height, :width].reshape(2, -1)[::-1].T)[0]
+    rays = np.c_[rays, np.ones(len(rays))] @ camera.T_imu_camera[:3, :3].T
+    rays = (rays / np.linalg.norm(rays, axis=1, keepdims=True)).reshape(height, width, 3)
+    clouds = cv2.GaussianBlur(np.random.default_rng(0).normal(size=(1000, 1000)), (0, 0), 4)
+    clouds = 170 + 35 * clouds / clouds.std()
+
+    def paint(image):
+        R = flight.simulation.true_poses(np.array([image.stamp_ns]))[0, :3, :3]
+        x, y, z = (rays @ R.T).astype(np.float32).transpose(2, 0, 1)
+        sky = cv2.remap(clouds, 500 + 490 * x / (1 + z), 500 + 490 * y / (1 + z), cv2.INTER_CUBIC)
+        ground = 0.7 * image.grey
+        share = np.clip(z * 50, 0, 1)
+        return replace(image, grey=(ground + share * (sky - ground)).clip(0, 255).astype(np.uint8))
+
+    return altered(flight.measurements, Image, 0, np.inf, paint)
+
+
+def test_clouds_neither_spoil_the_take_off_nor_keep_the_features_from_the_ground(field):
+    run = field.run(under_clouds(field))
+    assert run.ate_m < 0.03
+    assert any(each.is_still for each in run.all(VisualConstraint, 2, 4))
+    assert not any(each.is_still for each in run.all(VisualConstraint, 7))
+    assert np.median([each.has_lidar_depth.sum() for each in run.all(VisualConstraint, 9)]) > 30
+
+
+def test_the_flat_field_is_flown_only_with_the_camera(field):
     seeing, blind = field.run(), field.run(**NO_CAMERA)
     assert seeing.ate_m < 0.015
     assert seeing.health(8) == {Health.OK}

@@ -64,6 +64,28 @@ def test_features_get_depth_from_the_lidar(healthy):
     assert np.median(shares) > 0.25
 
 
+def test_the_stages_do_less_only_while_the_lidar_suffices(courtyard):
+    run = courtyard.run(without(courtyard.measurements, Scan, 13))
+
+    def renewed(start_s, end_s):
+        frames = run.all(VisualConstraint, start_s, end_s)
+        return np.mean([each.live.stamps_ns[-1] == each.stamp_ns for each in frames])
+
+    assert all(state.lidar_suffices for state in run.all(FusedState, 9, 12.5))
+    assert 0.1 < renewed(9, 12.5) < 0.4
+    assert renewed(13.3, 16.5) == 1
+    assert run.ate_m < 0.01
+
+
+def test_at_low_power_the_camera_wakes_when_the_lidar_goes(courtyard):
+    run = courtyard.run(without(courtyard.measurements, Scan, 13), low_power=True)
+    assert not any(each.landmarks for each in run.all(VisualConstraint, 10, 12.5))
+    assert run.health(10, 12.5) == {Health.OK}
+    assert min(each.landmarks for each in run.all(VisualConstraint, 14.2, 16.5)) > 20
+    assert Health.LOST not in run.health()
+    assert run.ate_m < 0.02
+
+
 def test_the_lidar_alone_is_enough_and_the_camera_is_missed(lidar_alone):
     assert lidar_alone.ate_m < 0.015
     assert lidar_alone.health(8) == {Health.DEGRADED}
