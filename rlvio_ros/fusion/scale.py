@@ -16,7 +16,7 @@ from rlvio_ros.measurements import Array, LidarConstraint, VisualConstraint
 SLOW = 0.15
 """Whatever leaves this speed, in m/s, does so by an acceleration that gives the scale."""
 BLOCK_S, BLOCKS = 1.0, 5
-LARGEST_MISFIT = 0.2
+LARGEST_ERROR = 0.2
 
 
 class ScaleProof:
@@ -51,5 +51,12 @@ class ScaleProof:
             # Gravity and the bias go with the mean. Without acceleration both are only noise.
             blocks = np.array(self._accelerations)
             felt, estimated = (blocks - blocks.mean(axis=0)).transpose(1, 0, 2)
-            misfit = np.linalg.norm(estimated - felt)
-            self.is_proven |= bool(misfit < LARGEST_MISFIT * np.linalg.norm(felt))
+            self.is_proven |= _scale_error(felt.ravel(), estimated.ravel()) < LARGEST_ERROR
+
+
+def _scale_error(felt: Array, estimated: Array) -> float:
+    """How far their fitted ratio may be from one, at two standard deviations."""
+    power = felt @ felt + 1e-12
+    ratio = felt @ estimated / power
+    variance = np.mean((estimated - ratio * felt) ** 2) * BLOCKS / (BLOCKS - 1) / power
+    return float(abs(ratio - 1) + 2 * np.sqrt(variance))

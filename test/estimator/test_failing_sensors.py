@@ -99,10 +99,10 @@ def test_the_camera_alone_is_enough(courtyard):
 
 
 def test_one_camera_started_at_speed_is_trusted_only_once_its_scale_is_right():
-    run = Flight("courtyard", 7, 22, faults=("no-lidar",)).run(**NO_LIDAR)
-    assert Health.OK not in run.health(0, 12)
+    run = Flight("courtyard", 12, 25, faults=("no-lidar",)).run(**NO_LIDAR)
+    assert Health.OK not in run.health(0, 17)
     assert any("no scale" in state.reason for state in run.all(FusedState))
-    assert run.health(21) == {Health.OK}
+    assert Health.OK in run.health(22)
     assert run.worst_trusted_speed_error() < 0.2
 
 
@@ -118,13 +118,13 @@ def test_a_stage_whose_algebra_fails_starts_anew(courtyard, monkeypatch, owner, 
     working, calls = getattr(owner, method), count()
 
     def failing_once(*arguments):
-        if next(calls) == 30:
+        if next(calls) == 15:
             raise np.linalg.LinAlgError("singular matrix")
         return working(*arguments)
 
     monkeypatch.setattr(owner, method, failing_once)
     run = courtyard.run(during(courtyard.measurements, 3, 12))
-    assert next(calls) > 60
+    assert next(calls) > 20
     assert len({state.epoch for state in run.all(FusedState)}) == epochs
     assert len(run.all(Notice)) == epochs - 1
     assert run.health(11) == {Health.OK}

@@ -67,7 +67,7 @@ def test_every_plot_draws_the_flight_and_names_stay_text(recorder, open_report):
         "lost": 0,
         "in use": 2,
     }
-    assert page.inner_text("body").count(name) == 3
+    assert page.inner_text("body").count(name) == 4
     assert page.inner_text("h1").startswith("<i>a.bag")
     assert page.locator("#bold, h1 i").count() == 0
     assert "kept ± 0.057" in page.inner_text("body")
