@@ -44,6 +44,7 @@ FASTEST_REST, SKEWING_SPEED = 0.5, 4.0
 LEVEL_SIGMA_RAD = 0.018
 """Just above what the accelerometer's bias leaves until the vehicle has turned."""
 SETTLED_VELOCITY_SIGMA = 0.1
+PULL_SMOOTHING, USUAL_PULL = 0.4, 0.05
 DOUBTFUL_TILT_RAD = 0.06
 LONGEST_START_NS = 5 * NS_PER_S
 FRAME_NS = NS_PER_S // 10
@@ -72,6 +73,7 @@ class Estimate:
         self._stillness = Stillness()
         self._scale = ScaleProof()
         self._lidar_suffices = False
+        self._pull = np.zeros(3)
         self._covariance = np.eye(18)
         self._odom = OdomFrame()
         self._state: FusedState | None = None
@@ -117,6 +119,8 @@ class Estimate:
         self._gate.follow(solution, smoother.calibration)
         self._check(self._covariance)
         self.stamp_ns = stamp_ns
+        if is_early and interval_s > 0 and lidar is not None and lidar.anchor is None:
+            self._doubt_start((smoother.poses[-1] - predicted)[:3, 3] / interval_s)
         self._health.note(stamp_ns, visual, lidar)
         if not self._scale.is_proven:
             sigma = np.sqrt(self._covariance.diagonal()[VELOCITY : VELOCITY + 3].sum())
@@ -169,6 +173,17 @@ class Estimate:
             self._live = None
         needed = [] if self._live is None else self._live.stamps_ns.tolist()
         self._smoother.keep_only({*needed, *self._unsent_ns})
+
+    def _doubt_start(self, correction_rate: Array) -> None:
+        """A map of a few rings can mislead the first sweeps, and leave the velocity sure but wrong.
+
+        That shows as corrections which keep pulling the same way.
+        """
+        self._pull += PULL_SMOOTHING * (correction_rate - self._pull)
+        block = slice(VELOCITY, VELOCITY + 3)
+        if self._pull @ self._pull > USUAL_PULL**2 + 9 * np.trace(self._covariance[block, block]):
+            self._smoother.doubt_velocity(self._pull)
+            self._covariance[block, block] += np.outer(self._pull, self._pull)
 
     def _hold_if_still(self) -> None:
         gyro = self._stillness.rate_at_rest()

@@ -72,6 +72,12 @@ class Smoother:
         directions = np.eye(len(self._gradient), len(sigmas), -3) * sigmas
         self._hessian, self._gradient = loosen(self._hessian, self._gradient, directions)
 
+    def doubt_velocity(self, error: Array) -> None:
+        """Admit that the velocity may be off by this much more, in this direction."""
+        directions = np.zeros((len(self._gradient), 1))
+        directions[_VELOCITY, 0] = error
+        self._hessian, self._gradient = loosen(self._hessian, self._gradient, directions)
+
     def add(self, information: Information) -> None:
         """Add a factor for good."""
         self._accumulate(information, self._hessian, self._gradient)

@@ -57,8 +57,8 @@ def push_all(config, measurements):
 class Flight:
     """One simulated recording, which can be run many times."""
 
-    def __init__(self, scene, start_s, end_s, *, camera_hz=None, **options):
-        self.simulation = Simulation(Scenario(scene, 2, end_s, start_s=start_s, **options))
+    def __init__(self, scene, start_s, end_s, *, camera_hz=None, seed=2, **options):
+        self.simulation = Simulation(Scenario(scene, seed, end_s, start_s=start_s, **options))
         if camera_hz:
             rig = self.simulation.true_rig
             cameras = tuple(replace(camera, period_s=1 / camera_hz) for camera in rig.cameras)

@@ -23,6 +23,11 @@ from rlvio_ros.measurements import (
 LIDAR_ONLY = {"faults": ("no-camera",)}
 
 
+def test_a_climb_that_the_first_sweeps_misjudge_is_put_right_before_health_is_ok():
+    run = Flight("courtyard", 25, 30, seed=1, **LIDAR_ONLY).run(**NO_CAMERA)
+    assert run.worst_trusted_speed_error() < 0.2
+
+
 @pytest.fixture(scope="module")
 def aggressive():
     """From take-off to 15 m/s, then a whole turn at up to 5 rad/s."""
