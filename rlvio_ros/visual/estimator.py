@@ -53,7 +53,7 @@ class VisualEstimator:
         slots = self._config.max_features // (2 if config.low_power else 1)
         self._tracker = Tracker(slots)
         self._window = Window(cameras, slots, state.calibration)
-        self._leader = self._failures = 0
+        self._leader = self._failures = self._seen_ns = 0
         self._assumed_inverse = DEFAULT_INVERSE_RANGE
         self._retired: list[Information] = []
         self._last: VisualConstraint | None = None
@@ -69,6 +69,7 @@ class VisualEstimator:
         turn_rad = np.linalg.norm(pose_step(last.T_world_body, T_world_body)[:3])
         if turn_rad > SPARED_RAD:
             return None
+        self._seen_ns = stamp_ns
         return replace(last, stamp_ns=stamp_ns, T_world_body=T_world_body, retired=None)
 
     def update(
@@ -85,7 +86,7 @@ class VisualEstimator:
         used = np.zeros(len(self._cameras), bool)
         landmarks, is_fitted = 0, True
         if self._leader in shots:
-            shot = shots[self._leader]
+            shot, self._seen_ns = shots[self._leader], stamp_ns
             view = window.add_view(frame, self._leader, shot.lag_s)
             self._track(shot, view)
             # Only keyframes stay in the window, so the others add nothing to a firm LiDAR.
@@ -128,7 +129,7 @@ class VisualEstimator:
     def _choose_leader(self, stamp_ns: int, shots: dict[int, Shot]) -> None:
         """Change cameras when the leading one fails, and end tracks after a long pause."""
         frames = self._window.frames
-        pause_ns = stamp_ns - frames[-1].stamp_ns if frames else LONGEST_PAUSE_NS
+        pause_ns = stamp_ns - self._seen_ns if frames else LONGEST_PAUSE_NS
         others = sorted(shots.keys() - {self._leader})
         is_gone = self._leader not in shots and pause_ns >= LONGEST_PAUSE_NS // 4
         switches = bool(others) and (is_gone or self._failures >= FAILURES_BEFORE_SWITCH)

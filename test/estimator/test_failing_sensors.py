@@ -77,6 +77,13 @@ def test_the_stages_do_less_only_while_the_lidar_suffices(courtyard):
     assert run.ate_m < 0.01
 
 
+@pytest.mark.parametrize("start_s", [10.0, 10.2, 10.4])
+def test_a_few_missing_images_end_no_track_while_the_lidar_suffices(courtyard, start_s):
+    flight = without(during(courtyard.measurements, 3, 12), Image, start_s, start_s + 0.3)
+    frames = courtyard.run(flight).all(VisualConstraint, 9.5, 11.8)
+    assert min(len(each.live.stamps_ns) for each in frames) > 5
+
+
 def test_at_low_power_the_camera_wakes_when_the_lidar_goes(courtyard):
     run = courtyard.run(without(courtyard.measurements, Scan, 13), low_power=True)
     assert not any(each.landmarks for each in run.all(VisualConstraint, 10, 12.5))
