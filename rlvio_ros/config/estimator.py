@@ -15,7 +15,11 @@ class LidarOdometryConfig(Section):
     enabled: bool = Field(True, description="Use the LiDARs.")
     voxel_size_m: float = Field(0.5, gt=0, description="The local map's finest cell.")
     max_voxels: int = Field(200_000, ge=1000, description="Cells that the local map may hold.")
-    max_points: int = Field(3500, ge=100, description="Points registered per LiDAR and frame.")
+    max_points: int = Field(
+        3500,
+        ge=100,
+        description="Points registered per LiDAR and frame; half as many in a rich scene.",
+    )
     sweep_segmentation: bool = Field(
         True, description="End sweeps at camera stamps. If off, only whole scans are registered."
     )

@@ -34,8 +34,20 @@ class Recording:
 
     def __init__(self, source: Source, layers: list[Layer]) -> None:
         self.source = source
-        self.config, self.notes = detect(layers, source.survey())
+        try:
+            self.config, self.notes = detect(layers, source.survey())
+        except InputError as error:
+            # What is missing may be what the damage took.
+            raise InputError("\n".join([*source.warnings, str(error)])) from None
         config = self.config
+        is_asked_for = any("reference" in layer.tree for layer in layers if not layer.is_preset)
+        topic = config.reference.topic
+        if is_asked_for and topic and source.types.get(topic) not in wire.POSE_TYPES:
+            poses = [name for name, kind in source.types.items() if kind in wire.POSE_TYPES]
+            self.notes.append(
+                f"The run is not scored: reference.topic {topic} holds no poses here. "
+                f"Topics that do: {', '.join(poses) or 'none'}."
+            )
         self.imu = ImuFrontEnd(config)
         self.sensors: list[FrameFrontEnd] = [
             *(LidarFrontEnd(config, index) for index in range(len(config.lidars))),

@@ -44,6 +44,12 @@ def test_a_saved_configuration_reads_back_exactly(load, preset):
     assert load(dump_config(config, only_rig=True), "fuser.deadline_s=0.25") == config
 
 
+def test_a_calibration_made_without_the_cameras_does_not_switch_them_off():
+    config = load_config("ntu_viral", ["cameras.0.enabled=false", "cameras.1.enabled=false"])
+    assert "cameras: []" in dump_config(config)
+    assert "cameras" not in dump_config(config, only_rig=True)
+
+
 def test_an_override_changes_one_setting_of_one_sensor():
     preset = load_config("ntu_viral")
     config = load_config(

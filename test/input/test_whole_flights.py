@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from made_up_bags import Maker, of_type, said
 
+from rlvio_ros.errors import InputError
 from rlvio_ros.evaluation.files import read_trajectory
 from rlvio_ros.evaluation.metrics import score
 from rlvio_ros.evaluation.trajectory import Trajectory
@@ -40,6 +41,20 @@ def bag(tmp_path_factory):
     scenario = Scenario("courtyard", 102, 9, "lively", "livox", ("no-camera",), start_s=2.5)
     write_bag(Simulation(scenario), path, "mcap")
     return path
+
+
+def test_a_reference_topic_that_holds_no_poses_is_named(bag):
+    assert not any("scored" in note for note in open_recording(bag, None, []).notes)
+    notes = open_recording(bag, None, ["reference.topic=/nope"]).notes
+    assert any("reference.topic /nope holds no poses" in note for note in notes)
+
+
+def test_a_bag_cut_before_its_first_cloud_says_that_it_is_cut(tmp_path):
+    whole, cut = tmp_path / "whole.bag", tmp_path / "cut.bag"
+    write_bag(Simulation(Scenario("field", 102, 1, faults=("no-camera",))), whole, "ros1")
+    cut.write_bytes(whole.read_bytes()[:300_000])
+    with pytest.raises(InputError, match=r"(?s)no whole index.*no LiDAR or camera"):
+        open_recording(cut, None, [])
 
 
 def test_one_flight_gives_the_same_trajectory_from_every_storage(tmp_path):

@@ -204,6 +204,8 @@ class Examination:
                     f"{sensor.topic} follows the gyro best with "
                     f"--set {sensor.key}.time_offset_s={offset_s:.3f}"
                 )
+        else:
+            text += "; the motion does not show its offset"
         return [("clock", text)]
 
     def _rotation(self, sensor: FrameFrontEnd, verdict: Verdict, objection: str) -> str:
