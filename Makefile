@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.with-core
 	$(BIN)/rlvio demo
 
-test: $(VENV)/.with-dev
+test: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.with-dev
