@@ -11,7 +11,6 @@ from typing import Any
 from rlvio_ros.errors import InputError
 from rlvio_ros.measurements import FusedState, Notice
 from rlvio_ros.pipeline import Pipeline
-from rlvio_ros.recordings import open_recording
 from rlvio_ros.recordings.recording import Recording
 from rlvio_ros.recordings.results.recorder import Recorder
 from rlvio_ros.recordings.results.timing import FrameTimer
@@ -103,12 +102,3 @@ class OfflineRun:
             timing=timer.totals(),
             mapper=mapper,
         )
-
-
-def run_recording(
-    path: Path, out: Path, preset_or_file: str | None = None, overrides: Sequence[str] = ()
-) -> dict[str, Any]:
-    """Run a recording silently, and return its summary."""
-    run = OfflineRun(open_recording(path, preset_or_file, overrides), str(path), out)
-    run.warm_up()
-    return run.run()

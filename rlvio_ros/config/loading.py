@@ -143,7 +143,7 @@ def dump_config(config: Config, only_rig: bool = False) -> str:
     if only_rig:
         # An empty list would switch off, for every later flight, what was only off in this one.
         tree = {key: value for key, value in tree.items() if value != []}
-    if only_rig and not config.fuser.online_calibration:
-        # A rig that cannot be calibrated in flight stays so on its next one.
-        tree["fuser"] = {"online_calibration": False}
+        if not config.fuser.online_calibration:
+            # A rig that cannot be calibrated in flight stays so on its next one.
+            tree["fuser"] = {"online_calibration": False}
     return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, width=120)

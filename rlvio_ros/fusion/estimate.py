@@ -72,7 +72,6 @@ class Estimate:
         self._health = HealthMonitor(config, stamp_ns)
         self._stillness = Stillness()
         self._scale = ScaleProof()
-        self._lidar_suffices = False
         self._pull = np.zeros(3)
         self._covariance = np.eye(18)
         self._odom = OdomFrame()
@@ -104,7 +103,7 @@ class Estimate:
             smoother.add(lidar.information)
         weight = camera_weight(lidar, stamp_ns - self._start_ns)
         is_firm = lidar is not None and lidar.is_structured and weight == LEAST_CAMERA_WEIGHT
-        self._lidar_suffices = is_firm and self._odom.is_level
+        suffices = is_firm and self._odom.is_level
         self._take_visual(stamp_ns, visual, weight)
         # A still image holds nothing by itself: all that is in it may turn out to be far away.
         if visual is None or visual.landmarks < ENOUGH_LANDMARKS or visual.is_still:
@@ -126,7 +125,7 @@ class Estimate:
             sigma = np.sqrt(self._covariance.diagonal()[VELOCITY : VELOCITY + 3].sum())
             self._scale.note_sensors(visual, lidar)
             self._scale.note_motion(force, smoother.inertial[:3], sigma, interval_s)
-        state = self._state = self._describe(predicted, self._covariance, interval_s)
+        state = self._state = self._describe(predicted, interval_s, suffices)
         return [*between, state, *self._poses(state), *notices]
 
     def conclude(self) -> list[Pose]:
@@ -210,8 +209,8 @@ class Estimate:
                 f"speed {speed:.0f} m/s, IMU biases {accel_bias:.1f} m/s^2, {gyro_bias:.2f} rad/s"
             )
 
-    def _describe(self, predicted: Array, covariance: Array, interval_s: float) -> FusedState:
-        smoother = self._smoother
+    def _describe(self, predicted: Array, interval_s: float, lidar_suffices: bool) -> FusedState:
+        smoother, covariance = self._smoother, self._covariance
         velocity, accel_bias, gyro_bias, gravity = smoother.inertial.reshape(4, 3)
         sigmas = np.sqrt(np.maximum(covariance.diagonal(), 0).reshape(6, 3).sum(axis=1))
         velocity_sigma, speed = sigmas[VELOCITY // 3], float(np.linalg.norm(velocity))
@@ -254,7 +253,7 @@ class Estimate:
             window_T_world_body=smoother.poses,
             health=health,
             reason=reason,
-            lidar_suffices=self._lidar_suffices,
+            lidar_suffices=lidar_suffices,
         )
 
     def _tilt_sigma(self, covariance: Array) -> float:
